@@ -1,0 +1,113 @@
+//! The one way in which an operation starts: lease its parts, make its MPI calls, park it.
+
+use std::ffi::{c_int, c_void};
+
+use mpi::ffi::{self, MPI_Request};
+use mpi::traits::AsRaw;
+
+use super::datatype::Layout;
+use super::errors::checked;
+use super::handle::Handle;
+use super::label::Label;
+use super::lease::Lease;
+use super::operation::{Operation, is_reapable};
+use super::part::{Part, Role};
+use super::runtime::Runtime;
+use super::staging::Staging;
+use crate::Element;
+use crate::error::Result;
+use crate::guard::Transport;
+
+/// What an operation reads and writes.
+#[derive(Default)]
+pub(super) struct Parts<'a> {
+    pub(super) input: Option<Part<'a>>,
+    pub(super) output: Option<Part<'a>>,
+    /// Used instead of pooled memory if a part is staged.
+    pub(super) spare: Option<&'a mut Option<Staging>>,
+}
+
+/// An operation that is starting. While one exists, this thread may call MPI.
+///
+/// `input` and `output` hold the elements of the parts, and stay valid until the requests that
+/// are added to the operation have completed.
+pub(super) struct Launch<'a> {
+    pub(super) input: *mut c_void,
+    pub(super) output: *mut c_void,
+    pub(super) layout: Layout,
+    pub(super) operation: &'a mut Operation,
+}
+
+impl Launch<'_> {
+    /// Adds the request that `start` makes.
+    #[inline]
+    pub(super) fn request(&mut self, start: impl FnOnce(*mut MPI_Request) -> c_int) -> Result<()> {
+        // SAFETY: the constant is never written.
+        let mut request = unsafe { ffi::RSMPI_REQUEST_NULL };
+        checked(|| start(&mut request))?;
+        self.operation.requests.push(request);
+        Ok(())
+    }
+}
+
+impl Runtime {
+    #[inline]
+    pub(super) fn launch<T: Element>(
+        &self,
+        label: Label,
+        parts: Parts<'_>,
+        start: impl FnOnce(&mut Launch<'_>) -> Result<()>,
+    ) -> Result<Handle> {
+        // Before any lock: a derived type takes rsmpi's, and may panic.
+        let datatype = T::equivalent_datatype();
+        let raw_datatype = datatype.as_raw();
+        let Parts { input, output, spare } = parts;
+        let spare = match spare {
+            Some(spare) => spare,
+            None => &mut None,
+        };
+        let mut lease = |part: &Option<Part<'_>>| {
+            part.as_ref().map_or(Ok(Lease::empty()), |part| Lease::acquire(part, &label, spare))
+        };
+        let mut operation = Operation::new(label, [lease(&input)?, lease(&output)?]);
+
+        self.with_mpi(|table| {
+            // SAFETY: `with_mpi` allows MPI calls, and `datatype` outlives this closure.
+            let layout = unsafe { table.transport.datatypes.layout::<T>(raw_datatype) }?;
+            let [input, mut output_address] =
+                operation.leases.each_ref().map(|lease| lease.address.cast::<c_void>());
+            if input == output_address {
+                // Both are empty, but MPICH refuses equal addresses all the same.
+                output_address = output_address.wrapping_byte_add(align_of::<u128>());
+            }
+            if let Err(error) = start(&mut Launch {
+                input,
+                output: output_address,
+                layout,
+                operation: &mut operation,
+            }) {
+                let has_started = !operation.requests.is_empty();
+                operation.fail(error);
+                if !has_started {
+                    return table.transport.retire(operation).map(|_| Handle::COMPLETE);
+                }
+                // The requests that did start keep the buffers, so the handle reports the error.
+                operation.cancel();
+            }
+            operation.requests.reverse();
+            operation.updates = output.is_some_and(|part| part.role == Role::Update);
+            operation
+                .leases
+                .iter()
+                .filter_map(|lease| lease.counter)
+                .for_each(|counter| counter.add(1));
+
+            table.reap(is_reapable);
+            if operation.may_be_complete() && table.transport.test(&mut operation) {
+                return table.transport.retire(operation).map(|_| Handle::COMPLETE);
+            }
+            operation.count_in_flight();
+            Ok(Handle::new(table.insert(operation)))
+        })
+    }
+}

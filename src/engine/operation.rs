@@ -1,0 +1,231 @@
+//! A pending operation: its MPI requests and what they use.
+
+use std::ffi::c_int;
+use std::mem;
+use std::sync::Arc;
+
+use mpi::ffi::{self, MPI_Request, MPI_Status};
+use smallvec::SmallVec;
+
+use super::datatype::{Datatypes, Layout};
+use super::errors::{ErrorHandler, checked};
+use super::label::Label;
+use super::lease::Lease;
+use super::persistent::Channel;
+use super::region::Region;
+use super::report;
+use crate::Status;
+use crate::counters::{BYTES_IN_FLIGHT, OPERATIONS_IN_FLIGHT};
+use crate::error::{Error, ErrorKind, Result};
+use crate::guard::{Pending, Span, Transport};
+
+/// One for each message that was received.
+pub(crate) type Statuses = SmallVec<[Status; 1]>;
+
+pub(super) struct Operation {
+    pub(super) label: Label,
+    /// Those that have yet to complete, the next one last.
+    pub(super) requests: SmallVec<[MPI_Request; 1]>,
+    pub(super) leases: [Lease; 2],
+    /// Set for point-to-point receives, which have statuses and can be cancelled.
+    pub(super) receives: Option<Layout>,
+    /// Whether MPI may write all of the second lease, as opposed to what one status says.
+    pub(super) updates: bool,
+    /// Counts and displacements, which MPI may read until the end.
+    pub(super) arrays: Vec<c_int>,
+    /// The persistent request's home, to which it returns.
+    pub(super) channel: Option<Arc<Channel>>,
+    pub(super) outcome: Result<Statuses>,
+    cancel: Cancel,
+    is_counted: bool,
+}
+
+#[derive(PartialEq)]
+enum Cancel {
+    No,
+    Wanted,
+    Issued,
+}
+
+impl Operation {
+    #[inline]
+    pub(super) fn new(label: Label, leases: [Lease; 2]) -> Self {
+        Self {
+            label,
+            requests: SmallVec::new(),
+            leases,
+            receives: None,
+            updates: false,
+            arrays: Vec::new(),
+            channel: None,
+            outcome: Ok(Statuses::new()),
+            cancel: Cancel::No,
+            is_counted: false,
+        }
+    }
+
+    /// Has a receive cancelled at its next test, which is on a thread that may call MPI.
+    pub(super) fn cancel(&mut self) {
+        if self.receives.is_some() && self.cancel == Cancel::No {
+            self.cancel = Cancel::Wanted;
+        }
+    }
+
+    pub(super) fn uses(&self, region: &Region, bytes: &Span) -> bool {
+        self.leases.iter().any(|lease| lease.uses(region, bytes))
+    }
+
+    pub(super) fn has_claims(&self) -> bool {
+        self.leases.iter().any(Lease::has_claim)
+    }
+
+    pub(super) fn is_staged(&self) -> bool {
+        self.leases.iter().any(|lease| lease.staging.is_some())
+    }
+
+    /// Whether it is worth testing at once: a small send is usually complete by then.
+    #[inline]
+    pub(super) fn may_be_complete(&self) -> bool {
+        const EAGER: usize = 64 << 10;
+        self.receives.is_none() && !self.has_claims() && self.leases[0].len <= EAGER
+    }
+
+    pub(super) fn count_in_flight(&mut self) {
+        self.is_counted = true;
+        OPERATIONS_IN_FLIGHT.add(1);
+        BYTES_IN_FLIGHT.add(self.leases[0].len + self.leases[1].len);
+    }
+
+    /// The first error is the one that is kept.
+    #[cold]
+    pub(super) fn fail(&mut self, error: Error) {
+        if self.outcome.is_ok() {
+            self.outcome =
+                Err(Error::new(error.kind(), format_args!("{} failed: {error}", self.label)));
+        }
+    }
+
+    /// # Safety
+    /// This thread must be allowed to call MPI, and `status` must be that of a receive.
+    unsafe fn record(&mut self, layout: Layout, status: &MPI_Status) -> Result<()> {
+        let mut cancelled = 0;
+        if self.cancel == Cancel::Issued {
+            // SAFETY: the caller's promise.
+            checked(|| unsafe { ffi::MPI_Test_cancelled(status, &mut cancelled) })?;
+        }
+        if cancelled != 0 {
+            return Err(Error::new(ErrorKind::Cancelled, "it was cancelled"));
+        }
+        // SAFETY: the caller's promise.
+        let status = unsafe { layout.status(status) }?;
+        self.leases[1].arrived = status.count * layout.size;
+        if let Ok(statuses) = &mut self.outcome {
+            statuses.push(status);
+        }
+        Ok(())
+    }
+}
+
+/// Under `abort`, an operation stays in flight until the program asks about it, so that whether a
+/// write is reported does not depend on timing.
+pub(super) fn is_reapable(pending: &Pending<Operation>) -> bool {
+    !(pending.has_handle() && pending.operation.leases.iter().any(Lease::is_watched))
+}
+
+/// The real transport.
+///
+/// Operations are tested only on threads that may call MPI, and none is left after finalize.
+pub(super) struct Mpi {
+    pub(super) errors: ErrorHandler,
+    pub(super) datatypes: Datatypes,
+    /// The first failure that had no handle left to report it.
+    pub(super) unreported: Option<Error>,
+}
+
+// SAFETY: MPI's handles name objects of the process, not of a thread; the threading level only
+// limits who may make calls. The leases' pointers are to memory that the leases own.
+unsafe impl Send for Mpi {}
+// SAFETY: as above.
+unsafe impl Send for Operation {}
+
+impl Mpi {
+    pub(super) fn new(errors: ErrorHandler) -> Self {
+        Self { errors, datatypes: Datatypes::default(), unreported: None }
+    }
+
+    pub(super) fn free_resources(&mut self) {
+        // SAFETY: only finalize calls this, from inside `MPI_Finalize` and under the lock.
+        unsafe {
+            self.datatypes.free();
+            super::persistent::free_dropped();
+        }
+    }
+}
+
+impl Transport for Mpi {
+    type Operation = Operation;
+    type Outcome = Result<Statuses>;
+
+    #[inline]
+    fn test(&mut self, operation: &mut Operation) -> bool {
+        if operation.cancel == Cancel::Wanted {
+            operation.cancel = Cancel::Issued;
+            for request in &mut operation.requests {
+                // SAFETY: the request is live. If this fails, the receive just stays pending.
+                let _ = checked(|| unsafe { ffi::MPI_Cancel(request) });
+            }
+        }
+        while let Some(request) = operation.requests.last_mut() {
+            // SAFETY: a status is plain integers.
+            let (mut done, mut status) = (0, unsafe { mem::zeroed::<MPI_Status>() });
+            // SAFETY: the request is live, and this thread may call MPI (see `Mpi`).
+            let tested = checked(|| unsafe { ffi::MPI_Test(request, &mut done, &mut status) });
+            if done == 0 {
+                let Err(error) = tested else { return false };
+                report::die(format_args!(
+                    "MPI failed, and may still be using the buffer of {}: {error}",
+                    operation.label
+                ));
+            }
+            if let Some(channel) = &operation.channel {
+                channel.put_back(*request);
+            }
+            operation.requests.pop();
+            // SAFETY: as above, and `receives` is only set for receives.
+            let recorded = tested.and_then(|()| {
+                operation
+                    .receives
+                    .map_or(Ok(()), |layout| unsafe { operation.record(layout, &status) })
+            });
+            if let Err(error) = recorded {
+                operation.fail(error);
+            }
+        }
+        true
+    }
+
+    #[inline]
+    fn retire(&mut self, mut operation: Operation) -> Result<Statuses> {
+        let [input, output] = &mut operation.leases;
+        if operation.updates {
+            output.arrived = output.len;
+        }
+        if operation.is_counted {
+            OPERATIONS_IN_FLIGHT.subtract(1);
+            BYTES_IN_FLIGHT.subtract(input.len + output.len);
+        }
+        input.release();
+        output.release();
+        if let Some(channel) = &operation.channel {
+            channel.finish(input.staging.take().or(output.staging.take()));
+        }
+        operation.outcome
+    }
+
+    fn discard(&mut self, outcome: Result<Statuses>) {
+        if let Some(error) = outcome.err().filter(|error| error.kind() != ErrorKind::Cancelled) {
+            report::warn(format_args!("after its handle was dropped, {error}"));
+            self.unreported.get_or_insert(error);
+        }
+    }
+}

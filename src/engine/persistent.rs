@@ -1,0 +1,234 @@
+//! Persistent requests.
+//!
+//! A request is bound to one address, but whether a start is protected or staged is only known
+//! then, when the communicator may be gone. So a channel makes a request for each up front.
+
+use std::sync::{Arc, Mutex};
+
+use mpi::Tag;
+use mpi::ffi::{self, MPI_Request};
+use mpi::traits::{AsRaw, Communicator};
+
+use super::errors::checked;
+use super::handle::Handle;
+use super::label::{Call, Label, Peers};
+use super::launch::Parts;
+use super::part::{Input, Output, Part, Role};
+use super::point_to_point::Message;
+use super::runtime::Runtime;
+use super::staging::Staging;
+use crate::error::{Result, ensure};
+use crate::sync::lock;
+use crate::{Element, Receivable};
+
+/// A channel can be dropped on any thread, so its requests are freed later.
+static DROPPED: Mutex<Vec<Request>> = Mutex::new(Vec::new());
+
+#[derive(Clone, Copy)]
+struct Request(MPI_Request);
+
+// SAFETY: a request names an object of the process, and is only used where MPI may be called.
+unsafe impl Send for Request {}
+
+pub(crate) struct Channel {
+    peers: Peers,
+    /// The address and length of the elements in the wire view.
+    bound_to: (usize, usize),
+    state: Mutex<State>,
+}
+
+struct State {
+    /// For the wire view, then for the staging memory.
+    requests: [Request; 2],
+    /// Which of them has been started.
+    active: Option<usize>,
+    /// Not touched, and so not resident, unless a start is staged.
+    staging: Option<Staging>,
+}
+
+fn binding(part: &Part<'_>) -> (usize, usize) {
+    (
+        part.region.map_or(0, |region| region.block().wire(part.bytes.start).expose_provenance()),
+        part.len,
+    )
+}
+
+impl Channel {
+    pub(crate) fn for_sending<T: Element>(
+        input: Input<'_, T>,
+        message: Message<'_, impl Communicator>,
+        tag: Tag,
+    ) -> Result<Arc<Self>> {
+        Self::new::<T>(&input.0, message, tag, false)
+    }
+
+    pub(crate) fn for_receiving<T: Receivable>(
+        output: Output<'_, T>,
+        message: Message<'_, impl Communicator>,
+        tag: Tag,
+    ) -> Result<Arc<Self>> {
+        Self::new::<T>(&output.0, message, tag, true)
+    }
+
+    fn new<T: Element>(
+        part: &Part<'_>,
+        message: Message<'_, impl Communicator>,
+        tag: Tag,
+        receives: bool,
+    ) -> Result<Arc<Self>> {
+        let runtime = Runtime::enter()?;
+        let count = part.len / size_of::<T>();
+        let peers = runtime.check_messages(std::slice::from_ref(&message), count, tag, receives)?;
+        let mut staging = Staging::dedicated(part.len)?;
+        let bound_to = binding(part);
+        let addresses = [std::ptr::with_exposed_provenance_mut(bound_to.0), staging.address()];
+        let (datatype, comm, rank) =
+            (T::equivalent_datatype(), message.comm.as_raw(), message.rank);
+        let raw_datatype = datatype.as_raw();
+        // SAFETY: `with_mpi` allows the calls. The requests touch no memory until `start`, which
+        // holds a lease on the address.
+        let requests = runtime.with_mpi(|table| unsafe {
+            free_dropped();
+            let mut requests = [Request(ffi::RSMPI_REQUEST_NULL); 2];
+            let layout = table.transport.datatypes.layout::<T>(raw_datatype)?;
+            layout.describe(count, |count, datatype| {
+                addresses.into_iter().zip(&mut requests).try_for_each(
+                    |(address, Request(request))| {
+                        checked(|| match receives {
+                            true => ffi::MPI_Recv_init(
+                                address.cast(),
+                                count,
+                                datatype,
+                                rank,
+                                tag,
+                                comm,
+                                request,
+                            ),
+                            false => ffi::MPI_Send_init(
+                                address.cast(),
+                                count,
+                                datatype,
+                                rank,
+                                tag,
+                                comm,
+                                request,
+                            ),
+                        })
+                    },
+                )
+            })?;
+            Ok(requests)
+        })?;
+        Ok(Arc::new(Self {
+            peers,
+            bound_to,
+            state: Mutex::new(State { requests, active: None, staging: Some(staging) }),
+        }))
+    }
+
+    pub(crate) fn start_send<T: Element>(
+        self: &Arc<Self>,
+        call: Call,
+        input: Input<'_, T>,
+    ) -> Result<Handle> {
+        assert!(matches!(self.peers, Peers::To(..)) && self.bound_to == binding(&input.0));
+        self.start::<T>(call, Some(input.0), None)
+    }
+
+    pub(crate) fn start_receive<T: Receivable>(
+        self: &Arc<Self>,
+        call: Call,
+        output: Output<'_, T>,
+    ) -> Result<Handle> {
+        assert!(matches!(self.peers, Peers::From(..)) && self.bound_to == binding(&output.0));
+        self.start::<T>(call, None, Some(output.0.with_role(Role::Receive)))
+    }
+
+    fn start<T: Element>(
+        self: &Arc<Self>,
+        call: Call,
+        input: Option<Part<'_>>,
+        output: Option<Part<'_>>,
+    ) -> Result<Handle> {
+        let runtime = Runtime::enter()?;
+        // A wait on the wrong thread hands the channel back early.
+        let mut spare = lock(&self.state).take_staging()?;
+        let receives = output.is_some();
+        let started = runtime.launch::<T>(
+            Label { call, peers: self.peers },
+            Parts { input, output, spare: Some(&mut spare) },
+            |launch| {
+                let index = usize::from(launch.operation.is_staged());
+                launch.operation.receives = receives.then_some(launch.layout);
+                launch.operation.channel = Some(Arc::clone(self));
+                let mut state = lock(&self.state);
+                // SAFETY: `Launch` allows the call. The request is inactive, and is bound to the
+                // leased address: the channel's staging memory, or else the wire view.
+                launch.request(|request| unsafe {
+                    *request = state.requests[index].0;
+                    ffi::MPI_Start(request)
+                })?;
+                state.active = Some(index);
+                Ok(())
+            },
+        );
+        if spare.is_some() {
+            lock(&self.state).staging = spare;
+        }
+        started
+    }
+
+    /// MPI may have replaced the request, or freed it after an error.
+    pub(super) fn put_back(&self, request: MPI_Request) {
+        let state = &mut *lock(&self.state);
+        if let Some(index) = state.active {
+            state.requests[index] = Request(request);
+        }
+    }
+
+    pub(super) fn finish(&self, staging: Option<Staging>) {
+        let mut state = lock(&self.state);
+        state.active = None;
+        state.staging = staging.or(state.staging.take());
+    }
+}
+
+impl State {
+    fn take_staging(&mut self) -> Result<Option<Staging>> {
+        ensure!(
+            self.active.is_none() && self.staging.is_some(),
+            Overlap,
+            "the persistent request is still in flight"
+        );
+        // SAFETY: the constant is never written.
+        let null = unsafe { ffi::RSMPI_REQUEST_NULL };
+        ensure!(
+            self.requests.iter().all(|request| request.0 != null),
+            Mpi,
+            "MPI freed the persistent request when it failed"
+        );
+        Ok(self.staging.take())
+    }
+}
+
+impl Drop for Channel {
+    fn drop(&mut self) {
+        if !crate::sys::is_forked_child() {
+            lock(&DROPPED).extend(lock(&self.state).requests);
+        }
+    }
+}
+
+/// # Safety
+/// This thread must be allowed to call MPI.
+pub(super) unsafe fn free_dropped() {
+    let dropped = std::mem::take(&mut *lock(&DROPPED));
+    for Request(mut request) in dropped {
+        // SAFETY: the request is inactive, since a pending operation keeps its channel alive.
+        unsafe {
+            if request != ffi::RSMPI_REQUEST_NULL {
+                let _ = checked(|| ffi::MPI_Request_free(&mut request));
+            }
+        }
+    }
+}

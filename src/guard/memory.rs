@@ -1,0 +1,52 @@
+//! What the guard needs from the pages of a buffer.
+
+use super::Span;
+
+/// What the user view allows. The wire view always allows everything.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Protection {
+    Open,
+    ReadOnly,
+    Closed,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum View {
+    User,
+    Wire,
+}
+
+/// The kernel or the mapping budget said no. The guard falls back to copying or to waiting.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Refused;
+
+/// The guard calls these under its lock, and only as each of them says.
+pub(crate) trait Memory {
+    fn page_size(&self) -> usize;
+
+    fn protect(&self, pages: Span, protection: Protection) -> Result<(), Refused>;
+
+    /// As `protect`, where there is no way back: a writer would be held for ever.
+    fn restore(&self, pages: Span, protection: Protection);
+
+    /// Opens `pages`, none of them diverted, so that writes no longer reach the wire view.
+    fn divert(&self, pages: Span) -> Result<(), Refused>;
+
+    /// Makes diverted, read-only `pages` show the wire view again. They stay read-only.
+    fn rejoin(&self, pages: Span) -> Result<(), Refused>;
+
+    /// Those of the diverted `pages` that may differ from the wire view.
+    fn written(&self, pages: Span) -> Vec<Span>;
+
+    /// Copies `bytes` of diverted pages, which no one else is writing, from the other view.
+    fn copy_to(&self, view: View, bytes: Span);
+
+    /// Compares `bytes` of diverted pages.
+    fn views_agree(&self, bytes: Span) -> bool;
+
+    /// Whether the process can afford to split its mappings further.
+    fn has_mappings_to_spare(&self) -> bool;
+
+    /// Records a change in how many extra mappings this buffer may need.
+    fn account_mappings(&self, before: usize, after: usize);
+}

@@ -1,0 +1,97 @@
+//! Safe non-blocking, zero-copy MPI, on top of [rsmpi](mpi).
+//!
+//! > The receiver gets the bytes as they were when `isend` was called, whatever the program does
+//! > to the buffer afterwards, and no write is lost.
+//!
+//! ```
+//! use guarded_mpi::{GuardedVec, mpi::traits::*};
+//!
+//! let universe = guarded_mpi::initialize()?;
+//! let world = universe.world();
+//! let peer = world.this_process();
+//!
+//! // Owned: the handle holds the buffer, so writing to it does not compile.
+//! let receiving = GuardedVec::<f64>::with_capacity(100_000).irecv(&peer, 0)?;
+//! let sending = GuardedVec::from_elem(1.0, 100_000).isend(&peer, 0)?;
+//! let mut grid = sending.wait()?;
+//! let (inbox, status) = receiving.wait()?;
+//! assert_eq!(status.count(), 100_000);
+//!
+//! // Detached: the buffer stays where it is, and a write waits for the send.
+//! let receiving = inbox.irecv(&peer, 1)?;
+//! grid.isend_detached(&peer, 1)?;
+//! grid.fill(2.0);
+//! assert_eq!(receiving.wait()?.0[0], 1.0);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! # The three layers
+//!
+//! | layer | stops | how |
+//! |---|---|---|
+//! | types | safe code, on a buffer that an [`InFlight`] holds | a compile error |
+//! | accessors | safe code, on a buffer with a [`Ticket`] pending | it waits, without a fault |
+//! | page protection | raw pointers, C code, other threads | a fault handler holds the thread |
+//!
+//! A message below [`Config::copy_threshold`] is *staged*: copied to pooled memory instead of
+//! protected. A writer that should not wait is *diverted*: it gets its own copy of the pages that
+//! it writes, while MPI keeps the old ones. [`OnConflict`] chooses between waiting and diverting.
+//!
+//! # Where things are
+//!
+//! | to | use |
+//! |---|---|
+//! | send | [`isend`](GuardedVec::isend), [`isend_detached`](GuardedVec::isend_detached), [`isend_range`](GuardedVec::isend_range), [`issend`](GuardedVec::issend) |
+//! | receive | [`irecv`](GuardedVec::irecv), [`irecv_range`](GuardedVec::irecv_range), [`recv`](GuardedVec::recv) |
+//! | reach several peers | [`isend_to_each`](GuardedVec::isend_to_each), [`isend_shards`](GuardedVec::isend_shards), and their twins |
+//! | run a collective | [`iall_reduce`](GuardedVec::iall_reduce) and those beside it, [`ibarrier`] |
+//! | repeat a transfer | [`Persistent`] |
+//! | wait | [`InFlight::wait`], [`set`], `.await` ([`Completion`]) |
+//! | write from many threads | [`Shared`] |
+//! | tune and observe | [`Config`], [`counters()`] |
+//!
+//! Peers and communicators are rsmpi's, and the messages are ordinary MPI messages: the other rank
+//! can be plain rsmpi or C. `SAFETY.md` has the invariants and the limits.
+//!
+//! # Features
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `ndarray` | array views, and sends and receives of rows, columns and faces |
+//! | `derive` | `#[derive(Equivalence)]` and `#[derive(AnyBitPattern)]`: see [`Receivable`] |
+//! | `complex` | `num_complex` elements |
+//! | `user-operations` | rsmpi's feature of that name, which needs libffi |
+
+#![warn(unreachable_pub)]
+
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+compile_error!("guarded-mpi supports only 64-bit Linux: it is built on memfd, mprotect and futex");
+
+mod config;
+mod counters;
+mod element;
+mod engine;
+mod error;
+mod guard;
+mod ops;
+mod pins;
+mod status;
+mod sync;
+mod sys;
+mod vec;
+
+pub use bytemuck;
+pub use config::{Config, OnConflict, config, configure};
+pub use counters::{Counters, counters};
+pub use element::{Element, Receivable};
+pub use engine::{initialize, progress, reinstall_fault_handler, wait_all};
+pub use error::{BufferError, Error, ErrorKind};
+pub use mpi;
+#[cfg(feature = "ndarray")]
+pub use ndarray;
+#[cfg(feature = "complex")]
+pub use num_complex;
+pub use ops::kind::{Receiving, Sending};
+pub use ops::{Completion, InFlight, Persistent, Tested, Ticket, ibarrier, kind, set};
+pub use status::{ANY_TAG, Status};
+pub use vec::{AtomicElement, GuardedVec, IntoIter, Shared};

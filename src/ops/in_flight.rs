@@ -1,0 +1,215 @@
+//! The handle that owns its buffers.
+
+use std::fmt;
+use std::ops::Deref;
+
+use super::Persistent;
+use super::kind::{Either, Kind, Receiving, Sending, Started};
+use crate::engine::{Handle, Statuses};
+use crate::error::{BufferError, ErrorKind, Result};
+use crate::{Element, GuardedVec, Status};
+
+/// A pending operation that owns its buffers, so that safe code cannot write to them.
+///
+/// [`wait`](Self::wait), [`test`](Self::test) or `.await` gives them back; `K` is the
+/// [`Kind`], which says in what form. A send derefs to `&[T]`. No other kind gives any access.
+///
+/// Dropping or forgetting the handle never blocks, and the memory lives until MPI has finished
+/// with it. Dropping a receive cancels it; everything else runs to its end.
+#[must_use = "the buffer comes back from `wait`, `test` or `.await`; dropping a receive cancels it"]
+pub struct InFlight<T: Element, K: Kind> {
+    /// Always the operation that was started on `buffers`.
+    pub(super) handle: Handle,
+    buffers: K::Buffers<T>,
+}
+
+/// What `test` found.
+#[derive(Debug)]
+#[must_use = "it holds the operation's result, or its handle"]
+pub enum Tested<O, H> {
+    /// The operation is over, with what `wait` would have returned.
+    Complete(O),
+    /// It is not, and the handle still holds the buffers.
+    Pending(H),
+}
+
+/// What starting an operation on owned buffers returns.
+pub(super) type Launched<T, K> = Result<InFlight<T, K>, BufferError<<K as Kind>::Buffers<T>>>;
+
+impl<T: Element, K: Kind> InFlight<T, K> {
+    /// `start` starts an operation of kind `K` on the buffers.
+    #[inline]
+    pub(super) fn launch(
+        mut buffers: K::Buffers<T>,
+        start: impl FnOnce(&mut K::Buffers<T>) -> Result<Handle>,
+    ) -> Launched<T, K> {
+        match start(&mut buffers) {
+            Ok(handle) => Ok(Self { handle: handle.cancelling_on_drop(), buffers }),
+            Err(error) => Err(BufferError::new(error, buffers)),
+        }
+    }
+
+    /// Waits for the operation to complete. The buffers are then ordinary memory again.
+    ///
+    /// # Errors
+    /// If MPI reports a failure, such as a message that is too long. On a thread that may not call
+    /// MPI, the buffers come back while the operation goes on, still guarded.
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// let sending = guarded_vec![1, 2, 3].isend(&me, 0)?;
+    /// me.receive_vec::<i32>();
+    /// let mut values = sending.wait()?;
+    /// values[0] = 4;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[inline]
+    pub fn wait(mut self) -> Result<K::Output<T>, BufferError<K::Buffers<T>>> {
+        let outcome = self.handle.wait();
+        self.finish(outcome)
+    }
+
+    /// Returns the result if the operation is complete, and the handle if not.
+    ///
+    /// # Errors
+    /// As for [`wait`](Self::wait).
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// use guarded_mpi::Tested;
+    ///
+    /// let Tested::Pending(receiving) = guarded_vec![0u8].irecv(&me, 0)?.test()? else {
+    ///     unreachable!("nothing has been sent");
+    /// };
+    /// me.send(&9u8);
+    /// assert_eq!(receiving.wait()?.0, [9]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[expect(clippy::type_complexity, reason = "an alias would hide the signature")]
+    pub fn test(mut self) -> Result<Tested<K::Output<T>, Self>, BufferError<K::Buffers<T>>> {
+        match self.handle.try_finish() {
+            Some(outcome) => self.finish(outcome).map(Tested::Complete),
+            None => Ok(Tested::Pending(self)),
+        }
+    }
+
+    #[inline]
+    fn finish(self, outcome: Result<Statuses>) -> Result<K::Output<T>, BufferError<K::Buffers<T>>> {
+        let Self { handle, mut buffers } = self;
+        match outcome {
+            // SAFETY: the statuses come from `handle`, which belongs to `buffers`.
+            Ok(statuses) => Ok(unsafe { K::output(buffers, statuses) }),
+            Err(error) => {
+                if handle.is_pending() {
+                    K::give_back_early(&mut buffers);
+                }
+                Err(BufferError::new(error, buffers))
+            }
+        }
+    }
+
+    /// The buffers alone, if the receive was cancelled in time.
+    fn cancel_receive<B>(self) -> Result<(B, Option<Status>), BufferError<B>>
+    where
+        K: Kind<Buffers<T> = B, Output<T> = (B, Status)>,
+    {
+        self.handle.cancel();
+        match self.wait() {
+            Ok((buffers, status)) => Ok((buffers, Some(status))),
+            Err(failed) if failed.kind() == ErrorKind::Cancelled => {
+                Ok((failed.into_buffer(), None))
+            }
+            Err(failed) => Err(failed),
+        }
+    }
+}
+
+impl<T: Element> InFlight<T, Receiving> {
+    /// Cancels the receive, and waits for MPI to confirm. If a message had matched already, it is
+    /// not lost: it is in the buffer, and the status is `Some`.
+    ///
+    /// # Errors
+    /// As for [`wait`](Self::wait).
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// let (buffer, status) = guarded_vec![7; 4].irecv(&me, 0)?.cancel()?;
+    /// assert!(status.is_none() && buffer == [7; 4]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn cancel(self) -> Result<(GuardedVec<T>, Option<Status>), BufferError<GuardedVec<T>>> {
+        self.cancel_receive()
+    }
+}
+
+impl<T: Element> InFlight<T, Started<Receiving>> {
+    /// Cancels this start of a persistent receive, which can then be started again. The status is
+    /// `Some` if a message had matched already.
+    ///
+    /// # Errors
+    /// As for [`wait`](Self::wait).
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// let (_request, status) = guarded_vec![0; 4].recv_init(&me, 0)?.start()?.cancel()?;
+    /// assert!(status.is_none());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[expect(clippy::type_complexity, reason = "an alias would hide the signature")]
+    pub fn cancel(
+        self,
+    ) -> Result<(Persistent<T, Receiving>, Option<Status>), BufferError<Persistent<T, Receiving>>>
+    {
+        self.cancel_receive()
+    }
+}
+
+impl<T: Element> Deref for InFlight<T, Sending> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.buffers
+    }
+}
+
+impl<T: Element> Deref for InFlight<T, Started<Sending>> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.buffers
+    }
+}
+
+impl<T: Element> From<InFlight<T, Sending>> for InFlight<T, Either> {
+    fn from(InFlight { handle, buffers }: InFlight<T, Sending>) -> Self {
+        Self { handle, buffers }
+    }
+}
+
+impl<T: Element> From<InFlight<T, Receiving>> for InFlight<T, Either> {
+    fn from(InFlight { handle, buffers }: InFlight<T, Receiving>) -> Self {
+        Self { handle, buffers }
+    }
+}
+
+impl<T: Element, K: Kind> fmt::Debug for InFlight<T, K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("InFlight").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,120 @@
+//! The kinds of [`InFlight`](crate::InFlight) handle: what each holds, and what `wait` returns.
+
+use std::marker::PhantomData;
+
+use super::Persistent;
+use crate::engine::Statuses;
+use crate::{Element, GuardedVec, Status};
+
+/// The second parameter of [`InFlight`](crate::InFlight). Only this crate implements it.
+#[expect(private_bounds, reason = "sealed")]
+pub trait Kind: Finish + Sized + 'static {
+    /// What the handle holds, and what an error gives back.
+    type Buffers<T: Element>;
+    /// What the operation returns.
+    type Output<T: Element>;
+}
+
+pub(crate) trait Finish {
+    /// # Safety
+    /// `statuses` must be those of the operation that was started on `buffers`.
+    unsafe fn output<T: Element>(buffers: Self::Buffers<T>, statuses: Statuses) -> Self::Output<T>
+    where
+        Self: Kind;
+
+    /// Readies the buffers of an operation that may still be pending for safe code.
+    fn give_back_early<T: Element>(_: &mut Self::Buffers<T>)
+    where
+        Self: Kind,
+    {
+    }
+}
+
+macro_rules! kinds {
+    ($(
+        $kind:ty: $holds:ty => $output:ty, |$buffers:ident, $statuses:pat_param| $finish:expr $(, early: $early:path)?;
+    )*) => {$(
+        impl Kind for $kind {
+            type Buffers<T: Element> = $holds;
+            type Output<T: Element> = $output;
+        }
+
+        impl Finish for $kind {
+            #[inline]
+            unsafe fn output<T: Element>($buffers: $holds, $statuses: Statuses) -> $output {
+                $finish
+            }
+
+            $(fn give_back_early<T: Element>(buffers: &mut $holds) {
+                $early(buffers);
+            })?
+        }
+    )*};
+}
+
+/// A send. The handle derefs to `&[T]`, and `wait` returns the buffer.
+#[derive(Debug)]
+pub enum Sending {}
+
+/// A receive. `wait` returns the buffer, at the length that arrived, and the [`Status`].
+#[derive(Debug)]
+pub enum Receiving {}
+
+/// A send or a receive, so that one collection can hold both. Make one with `into`.
+/// `wait` returns the buffer and, for a receive, the [`Status`].
+#[derive(Debug)]
+pub enum Either {}
+
+/// A receive from several peers. `wait` returns the buffer, and a [`Status`] for each in order.
+#[derive(Debug)]
+pub enum Collecting {}
+
+/// A collective on one buffer. `wait` returns it.
+#[derive(Debug)]
+pub enum Updating {}
+
+/// A collective from one buffer into another. `wait` returns `(send, receive)`.
+#[derive(Debug)]
+pub enum Exchanging {}
+
+/// A started [`Persistent`] request. `wait` returns it and, for a receive, the [`Status`].
+#[derive(Debug)]
+pub struct Started<K>(PhantomData<K>);
+
+kinds! {
+    Sending: GuardedVec<T> => GuardedVec<T>, |buffer, _| refreshed(buffer), early: GuardedVec::leave_unguarded_send;
+    Receiving: GuardedVec<T> => (GuardedVec<T>, Status), |buffer, statuses| {
+        // SAFETY: the caller's promise.
+        (unsafe { received(buffer, statuses[0]) }, statuses[0])
+    };
+    Either: GuardedVec<T> => (GuardedVec<T>, Option<Status>), |buffer, statuses| match statuses.first() {
+        // SAFETY: the caller's promise; only a receive has a status.
+        Some(&status) => (unsafe { received(buffer, status) }, Some(status)),
+        None => (refreshed(buffer), None),
+    }, early: GuardedVec::leave_unguarded_send;
+    Collecting: GuardedVec<T> => (GuardedVec<T>, Vec<Status>), |buffer, statuses| (refreshed(buffer), statuses.into_vec());
+    Updating: GuardedVec<T> => GuardedVec<T>, |buffer, _| refreshed(buffer);
+    Exchanging: (GuardedVec<T>, GuardedVec<T>) => (GuardedVec<T>, GuardedVec<T>), |buffers, _| (refreshed(buffers.0), refreshed(buffers.1));
+    Started<Sending>: Persistent<T, Sending> => Persistent<T, Sending>, |request, _| request.map(refreshed);
+    Started<Receiving>: Persistent<T, Receiving> => (Persistent<T, Receiving>, Status), |request, statuses| {
+        // SAFETY: the caller's promise.
+        (request.map(|buffer| unsafe { received(buffer, statuses[0]) }), statuses[0])
+    };
+}
+
+#[inline]
+fn refreshed<T: Element>(mut buffer: GuardedVec<T>) -> GuardedVec<T> {
+    buffer.refresh();
+    buffer
+}
+
+/// # Safety
+/// `status` must be that of a complete receive into the start of `buffer`.
+pub(super) unsafe fn received<T: Element>(
+    mut buffer: GuardedVec<T>,
+    status: Status,
+) -> GuardedVec<T> {
+    // SAFETY: MPI wrote that many elements.
+    unsafe { buffer.set_received_len(status.count()) };
+    refreshed(buffer)
+}

@@ -1,0 +1,212 @@
+//! Sends to one peer.
+
+use std::ops::RangeBounds;
+
+use mpi::Tag;
+use mpi::traits::Destination;
+
+use super::kind::Sending;
+use super::{InFlight, Ticket, to};
+use crate::engine::point_to_point::{self, Mode};
+use crate::engine::{Call, Handle, Input};
+use crate::error::{BufferError, Result};
+use crate::vec::resolve;
+use crate::{AtomicElement, Element, GuardedVec, Shared};
+
+#[inline]
+pub(super) fn send<T: Element>(
+    call: Call,
+    input: Input<'_, T>,
+    peer: &impl Destination,
+    tag: Tag,
+    mode: Mode,
+) -> Result<Handle> {
+    let message = to(peer, 0..input.count());
+    point_to_point::send(call, input, &[message], tag, mode)
+}
+
+/// Sends. The peer gets the elements as they are at the call, whatever happens to them afterwards.
+///
+/// Each fails on a bad tag, rank or range, if MPI cannot be called, or if a copy is needed and
+/// staging memory is spent. A send of elements that a receive is writing waits for that receive.
+impl<T: Element> GuardedVec<T> {
+    /// Starts a send, and gives the buffer to the handle until it completes.
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// let sending = guarded_vec![1.0, 2.0].isend(&me, 0)?;
+    /// assert_eq!(sending[1], 2.0); // it can be read, but not written
+    /// assert_eq!(me.receive_vec::<f64>().0, [1.0, 2.0]);
+    /// let values = sending.wait()?;
+    /// assert_eq!(values.len(), 2);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[inline]
+    #[track_caller]
+    pub fn isend(
+        self,
+        peer: &impl Destination,
+        tag: Tag,
+    ) -> Result<InFlight<T, Sending>, BufferError<Self>> {
+        let call = Call::here("isend");
+        InFlight::launch(self, |buffer: &mut Self| {
+            send(call, buffer.whole_input().owned(), peer, tag, Mode::Standard)
+        })
+    }
+
+    /// As [`isend`](Self::isend), but it completes only once the peer has started to receive.
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// let sending = guarded_vec![1u8].issend(&me, 0)?;
+    /// me.receive_vec::<u8>();
+    /// sending.wait()?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[track_caller]
+    pub fn issend(
+        self,
+        peer: &impl Destination,
+        tag: Tag,
+    ) -> Result<InFlight<T, Sending>, BufferError<Self>> {
+        let call = Call::here("issend");
+        InFlight::launch(self, |buffer: &mut Self| {
+            send(call, buffer.whole_input().owned(), peer, tag, Mode::Synchronous)
+        })
+    }
+
+    /// Starts a send, and leaves the buffer where it is. Any number can be in flight at once.
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// let mut values = guarded_vec![1, 2, 3];
+    /// values.isend_detached(&me, 0)?;
+    /// values.fill(0); // too late to change the message
+    /// assert_eq!(me.receive_vec::<i32>().0, [1, 2, 3]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[inline]
+    #[track_caller]
+    pub fn isend_detached(&self, peer: &impl Destination, tag: Tag) -> Result<Ticket> {
+        send(Call::here("isend_detached"), self.whole_input(), peer, tag, Mode::Standard)
+            .map(Ticket::new)
+    }
+
+    /// As [`isend_detached`](Self::isend_detached), for some of the elements. Writes to the
+    /// others never wait.
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// let values = guarded_vec![1, 2, 3, 4];
+    /// values.isend_range(1..3, &me, 0)?;
+    /// assert_eq!(me.receive_vec::<i32>().0, [2, 3]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[inline]
+    #[track_caller]
+    pub fn isend_range(
+        &self,
+        range: impl RangeBounds<usize>,
+        peer: &impl Destination,
+        tag: Tag,
+    ) -> Result<Ticket> {
+        send(
+            Call::here("isend_range"),
+            self.input(resolve(range, self.len())?),
+            peer,
+            tag,
+            Mode::Standard,
+        )
+        .map(Ticket::new)
+    }
+
+    /// As [`isend_range`](Self::isend_range), but it completes only once the peer has started to
+    /// receive. Pass `..` for the whole buffer.
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// let ticket = guarded_vec![1, 2, 3].issend_range(.., &me, 0)?;
+    /// me.receive_vec::<i32>();
+    /// ticket.wait()?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[track_caller]
+    pub fn issend_range(
+        &self,
+        range: impl RangeBounds<usize>,
+        peer: &impl Destination,
+        tag: Tag,
+    ) -> Result<Ticket> {
+        send(
+            Call::here("issend_range"),
+            self.input(resolve(range, self.len())?),
+            peer,
+            tag,
+            Mode::Synchronous,
+        )
+        .map(Ticket::new)
+    }
+
+    #[inline]
+    pub(super) fn whole_input(&self) -> Input<'_, T> {
+        self.input(0..self.len())
+    }
+}
+
+impl<T: AtomicElement> Shared<'_, T> {
+    /// As [`GuardedVec::isend_detached`]. [`GuardedVec::shared`] has an example.
+    #[track_caller]
+    pub fn isend_detached(&self, peer: &impl Destination, tag: Tag) -> Result<Ticket> {
+        send(Call::here("isend_detached"), self.input(0..self.len()), peer, tag, Mode::Standard)
+            .map(Ticket::new)
+    }
+
+    /// As [`GuardedVec::isend_range`].
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// guarded_vec![1u32, 2, 3].shared().isend_range(1.., &me, 0)?;
+    /// assert_eq!(me.receive_vec::<u32>().0, [2, 3]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[track_caller]
+    pub fn isend_range(
+        &self,
+        range: impl RangeBounds<usize>,
+        peer: &impl Destination,
+        tag: Tag,
+    ) -> Result<Ticket> {
+        send(
+            Call::here("isend_range"),
+            self.input(resolve(range, self.len())?),
+            peer,
+            tag,
+            Mode::Standard,
+        )
+        .map(Ticket::new)
+    }
+}

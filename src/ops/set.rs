@@ -1,0 +1,195 @@
+//! Waiting for, or testing, any, some or all of several operations.
+//!
+//! Each function borrows handles from any collection and reports positions in its order. The
+//! handles stay where they are; `wait` on a complete one returns its result, or its error, at
+//! once. A complete handle is reported again until it is taken out.
+//!
+//! To mix kinds, convert to [`Either`](crate::kind::Either), or pass `&dyn Pending`.
+//!
+//! The only error is that an operation is pending and this thread may not call MPI.
+//!
+//! # Examples
+//! ```
+//! # use guarded_mpi::{guarded_vec, mpi::traits::*};
+//! # let universe = guarded_mpi::initialize()?;
+//! # let world = universe.world();
+//! # let me = world.this_process();
+//! use guarded_mpi::{InFlight, kind::Either, set};
+//!
+//! let mut handles: Vec<InFlight<i32, Either>> = Vec::new();
+//! for tag in 0..3 {
+//!     handles.push(guarded_vec![0].irecv(&me, tag)?.into());
+//!     handles.push(guarded_vec![10 * tag].isend(&me, tag)?.into());
+//! }
+//! let mut sum = 0;
+//! while let Some(position) = set::wait_any(&handles)? {
+//!     if let (buffer, Some(_status)) = handles.swap_remove(position).wait()? {
+//!         sum += buffer[0];
+//!     }
+//! }
+//! assert_eq!(sum, 30);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+use super::kind::Kind;
+use super::{InFlight, Ticket};
+use crate::Element;
+use crate::engine::{self, Handle, spin_until};
+use crate::error::Result;
+
+pub(crate) trait HasHandle {
+    fn handle(&self) -> &Handle;
+}
+
+/// An [`InFlight`] or a [`Ticket`], or a box of one. Only this crate implements it.
+#[expect(private_bounds, reason = "sealed")]
+pub trait Pending: HasHandle {}
+
+impl<P: HasHandle + ?Sized> Pending for P {}
+
+impl<T: Element, K: Kind> HasHandle for InFlight<T, K> {
+    fn handle(&self) -> &Handle {
+        &self.handle
+    }
+}
+
+impl<O> HasHandle for Ticket<O> {
+    fn handle(&self) -> &Handle {
+        &self.handle
+    }
+}
+
+impl<P: Pending + ?Sized> HasHandle for Box<P> {
+    fn handle(&self) -> &Handle {
+        P::handle(self)
+    }
+}
+
+fn gather<'a, P: Pending + ?Sized + 'a>(
+    handles: impl IntoIterator<Item = &'a P>,
+) -> Vec<&'a Handle> {
+    handles.into_iter().map(P::handle).collect()
+}
+
+fn wait_for(handles: &[&Handle], limit: usize) -> Result<Vec<usize>> {
+    spin_until(|| {
+        Some(engine::completed(handles, limit))
+            .filter(|found| handles.is_empty() || !found.as_ref().is_ok_and(Vec::is_empty))
+    })
+}
+
+/// The position of a complete operation, if there is one.
+///
+/// # Examples
+/// ```
+/// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+/// # let universe = guarded_mpi::initialize()?;
+/// # let world = universe.world();
+/// # let me = world.this_process();
+/// let handles = [guarded_vec![0u8].irecv(&me, 0)?];
+/// assert_eq!(guarded_mpi::set::test_any(&handles)?, None);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub fn test_any<'a, P: Pending + ?Sized + 'a>(
+    handles: impl IntoIterator<Item = &'a P>,
+) -> Result<Option<usize>> {
+    Ok(engine::completed(&gather(handles), 1)?.pop())
+}
+
+/// The positions of the complete operations, in ascending order.
+///
+/// # Examples
+/// ```
+/// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+/// # let universe = guarded_mpi::initialize()?;
+/// # let world = universe.world();
+/// # let me = world.this_process();
+/// let handles = [guarded_vec![0u8].irecv(&me, 0)?];
+/// assert!(guarded_mpi::set::test_some(&handles)?.is_empty());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub fn test_some<'a, P: Pending + ?Sized + 'a>(
+    handles: impl IntoIterator<Item = &'a P>,
+) -> Result<Vec<usize>> {
+    engine::completed(&gather(handles), usize::MAX)
+}
+
+/// Whether every operation is complete.
+///
+/// # Examples
+/// ```
+/// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+/// # let universe = guarded_mpi::initialize()?;
+/// # let world = universe.world();
+/// # let me = world.this_process();
+/// let handles = [guarded_vec![0u8].irecv(&me, 0)?];
+/// assert!(!guarded_mpi::set::test_all(&handles)?);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub fn test_all<'a, P: Pending + ?Sized + 'a>(
+    handles: impl IntoIterator<Item = &'a P>,
+) -> Result<bool> {
+    let handles = gather(handles);
+    Ok(engine::completed(&handles, usize::MAX)?.len() == handles.len())
+}
+
+/// Waits for one operation, and returns its position. `None` if there are no handles.
+///
+/// # Examples
+/// ```
+/// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+/// # let universe = guarded_mpi::initialize()?;
+/// # let world = universe.world();
+/// # let me = world.this_process();
+/// let handles = [guarded_vec![0u8].irecv(&me, 0)?, guarded_vec![0u8].irecv(&me, 1)?];
+/// me.send_with_tag(&5u8, 1);
+/// assert_eq!(guarded_mpi::set::wait_any(&handles)?, Some(1));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub fn wait_any<'a, P: Pending + ?Sized + 'a>(
+    handles: impl IntoIterator<Item = &'a P>,
+) -> Result<Option<usize>> {
+    Ok(wait_for(&gather(handles), 1)?.pop())
+}
+
+/// Waits for at least one operation, and returns the positions of all that are complete, in
+/// ascending order. Empty only if there are no handles.
+///
+/// # Examples
+/// ```
+/// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+/// # let universe = guarded_mpi::initialize()?;
+/// # let world = universe.world();
+/// # let me = world.this_process();
+/// let handles = [guarded_vec![0u8].irecv(&me, 0)?, guarded_vec![0u8].irecv(&me, 1)?];
+/// me.send_with_tag(&5u8, 0);
+/// assert_eq!(guarded_mpi::set::wait_some(&handles)?, [0]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub fn wait_some<'a, P: Pending + ?Sized + 'a>(
+    handles: impl IntoIterator<Item = &'a P>,
+) -> Result<Vec<usize>> {
+    wait_for(&gather(handles), usize::MAX)
+}
+
+/// Waits for every operation.
+///
+/// # Examples
+/// ```
+/// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+/// # let universe = guarded_mpi::initialize()?;
+/// # let world = universe.world();
+/// # let me = world.this_process();
+/// use guarded_mpi::set::{self, Pending};
+///
+/// let receiving = guarded_vec![0.0].irecv(&me, 0)?;
+/// let ticket = guarded_vec![2.5].isend_detached(&me, 0)?;
+/// set::wait_all([&receiving as &dyn Pending, &ticket])?;
+/// assert_eq!(receiving.wait()?.0, [2.5]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub fn wait_all<'a, P: Pending + ?Sized + 'a>(
+    handles: impl IntoIterator<Item = &'a P>,
+) -> Result<()> {
+    handles.into_iter().try_for_each(|pending| wait_for(&[pending.handle()], 1).map(drop))
+}

@@ -1,0 +1,107 @@
+//! The handle on a detached operation.
+
+use super::Tested;
+use crate::Status;
+use crate::engine::{Handle, Statuses};
+use crate::error::{ErrorKind, Result};
+
+/// A pending operation whose buffer stays where it is, guarded at run time.
+///
+/// It may be dropped: the operation goes on, a receive too, and is retired as the program uses
+/// the crate. `O` is what [`wait`](Self::wait) returns: `()`, or the [`Status`] of a receive.
+#[derive(Debug)]
+pub struct Ticket<O = ()> {
+    pub(super) handle: Handle,
+    output: fn(Statuses) -> O,
+}
+
+impl Ticket {
+    #[inline]
+    pub(super) fn new(handle: Handle) -> Self {
+        Self { handle, output: drop }
+    }
+}
+
+impl<O> Ticket<O> {
+    /// Waits for the operation to complete.
+    ///
+    /// # Errors
+    /// If MPI reports a failure, or this thread may not call MPI.
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// let ticket = guarded_vec![1, 2, 3].isend_detached(&me, 0)?;
+    /// me.receive_vec::<i32>();
+    /// ticket.wait()?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[inline]
+    pub fn wait(mut self) -> Result<O> {
+        self.handle.wait().map(self.output)
+    }
+
+    /// Returns the result if the operation is complete, and the ticket if not.
+    ///
+    /// # Errors
+    /// As for [`wait`](Self::wait).
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::mpi::traits::*;
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// use guarded_mpi::Tested;
+    ///
+    /// let mut ticket = guarded_mpi::ibarrier(&world)?;
+    /// while let Tested::Pending(pending) = ticket.test()? {
+    ///     ticket = pending;
+    /// }
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn test(mut self) -> Result<Tested<O, Self>> {
+        match self.handle.try_finish() {
+            Some(outcome) => outcome.map(self.output).map(Tested::Complete),
+            None => Ok(Tested::Pending(self)),
+        }
+    }
+}
+
+impl Ticket<Status> {
+    pub(super) fn receiving(handle: Handle) -> Self {
+        Self { handle, output: |statuses| statuses[0] }
+    }
+
+    /// Cancels the receive, and waits for MPI to confirm. The status is `Some` if a message had
+    /// matched already.
+    ///
+    /// # Errors
+    /// As for [`wait`](Self::wait).
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// let mut values = guarded_vec![7; 4];
+    /// assert!(values.irecv_range(..2, &me, 0)?.cancel()?.is_none());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn cancel(self) -> Result<Option<Status>> {
+        self.handle.cancel();
+        self.wait().map(Some).or_else(|error| {
+            if error.kind() == ErrorKind::Cancelled { Ok(None) } else { Err(error) }
+        })
+    }
+}
+
+/// Forgets the status, so that one collection can hold sends and receives.
+impl From<Ticket<Status>> for Ticket {
+    fn from(ticket: Ticket<Status>) -> Self {
+        Self::new(ticket.handle)
+    }
+}

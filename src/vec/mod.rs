@@ -1,0 +1,29 @@
+//! [`GuardedVec`] and its trait impls.
+
+#[cfg(feature = "ndarray")]
+pub(crate) mod array;
+mod edit;
+mod raw;
+mod shared;
+mod traits;
+
+pub use raw::GuardedVec;
+pub(crate) use raw::resolve;
+pub use shared::{AtomicElement, Shared};
+pub use traits::IntoIter;
+
+/// Makes a [`GuardedVec`], as `vec!` makes a `Vec`.
+///
+/// # Examples
+/// ```
+/// use guarded_mpi::guarded_vec;
+///
+/// assert_eq!(guarded_vec![1, 2, 3], [1, 2, 3]);
+/// assert_eq!(guarded_vec![0.5; 2], [0.5, 0.5]);
+/// ```
+#[macro_export]
+macro_rules! guarded_vec {
+    () => { $crate::GuardedVec::new() };
+    ($element:expr; $len:expr) => { $crate::GuardedVec::from_elem($element, $len) };
+    ($($element:expr),+ $(,)?) => { $crate::GuardedVec::from([$($element),+]) };
+}
