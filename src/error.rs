@@ -103,6 +103,11 @@ impl<B> BufferError<B> {
         self.0.0.kind()
     }
 
+    /// The error, without the buffers.
+    pub fn error(&self) -> &Error {
+        &self.0.0
+    }
+
     /// What the call took: a buffer, or a pair of them.
     pub fn into_buffer(self) -> B {
         self.0.1

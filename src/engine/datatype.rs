@@ -5,7 +5,7 @@ use std::ffi::c_int;
 
 use mpi::ffi::{self, MPI_Aint, MPI_Datatype, MPI_Status};
 
-use super::errors::checked;
+use super::errors::{checked, describe};
 use crate::Status;
 use crate::error::{Result, ensure};
 
@@ -17,6 +17,7 @@ const BLOCK: usize = 1 << 30;
 pub(super) struct Layout {
     /// Its extent is `size`.
     pub(super) datatype: MPI_Datatype,
+    pub(super) element: TypeId,
     pub(super) size: usize,
     /// The bytes in a message, which leaves out padding.
     packed: usize,
@@ -44,7 +45,12 @@ impl Datatypes {
             // SAFETY: the caller's promise.
             None => self.0.push_mut(unsafe { inspect(id, size, datatype) }?),
         };
-        Ok(Layout { datatype: known.resized.unwrap_or(datatype), size, packed: known.packed })
+        Ok(Layout {
+            datatype: known.resized.unwrap_or(datatype),
+            element: id,
+            size,
+            packed: known.packed,
+        })
     }
 
     /// # Safety
@@ -110,16 +116,20 @@ impl Layout {
         }
     }
 
-    /// Reads the status of a receive or a probe. It does not use the datatype.
+    /// Reads the status of a receive of at most `room` elements. It does not use the datatype.
     ///
     /// # Safety
     /// This thread must be allowed to call MPI.
-    pub(super) unsafe fn status(self, status: &MPI_Status) -> Result<Status> {
+    pub(super) unsafe fn status(self, status: &MPI_Status, room: usize) -> Result<Status> {
         let mut bytes = 0;
         // SAFETY: the caller's promise. Counting bytes avoids the `int` of `MPI_Get_count`.
         checked(|| unsafe { ffi::MPI_Get_elements_x(status, ffi::RSMPI_UINT8_T, &mut bytes) })?;
         let (bytes, packed, source_rank, tag) =
             (bytes as usize, self.packed.max(1), status.MPI_SOURCE, status.MPI_TAG);
+        if bytes > room.saturating_mul(packed) {
+            // MPI saw nothing wrong, because the excess fitted the fence.
+            return Err(describe(ffi::MPI_ERR_TRUNCATE as c_int));
+        }
         ensure!(
             bytes.is_multiple_of(packed),
             InvalidLength,

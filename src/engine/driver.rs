@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use mpi::Threading;
 
 use super::faults;
+use super::operation::may_hold_a_fault;
 use super::runtime::Runtime;
 
 /// A transfer that has started usually ends within this, and a nap would delay its waiter.
@@ -46,9 +47,8 @@ fn drive(runtime: &Runtime) {
     loop {
         let for_faults = faults::is_any_waiting();
         let for_tasks = runtime.lifecycle.with(|table| {
-            table.sweep(|pending| {
-                pending.is_awaited() || (for_faults && pending.operation.has_claims())
-            });
+            table
+                .sweep(|pending| pending.is_awaited() || (for_faults && may_hold_a_fault(pending)));
             table.is_any_awaited()
         });
         if !for_tasks && !faults::is_any_waiting() {

@@ -24,7 +24,7 @@ pub(super) fn checked(call: impl FnOnce() -> c_int) -> Result<()> {
 }
 
 #[cold]
-fn describe(code: c_int) -> Error {
+pub(super) fn describe(code: c_int) -> Error {
     let mut text = [0u8; ffi::MPI_MAX_ERROR_STRING as usize + 1];
     let (mut len, mut class) = (0, 0);
     // SAFETY: MPI has just returned `code`, and `text` has room for the longest message.

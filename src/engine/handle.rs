@@ -120,6 +120,8 @@ impl Handle {
                 // Now if possible, before it takes a message that is meant for a later receive.
                 if runtime.may_call_unasked() {
                     table.poll(slot);
+                } else {
+                    table.transport.owes_cancels = true;
                 }
             }
             if let Some(outcome) = table.collect(slot) {

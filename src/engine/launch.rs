@@ -1,12 +1,14 @@
 //! The one way in which an operation starts: lease its parts, make its MPI calls, park it.
 
 use std::ffi::{c_int, c_void};
+use std::ops::Range;
 
-use mpi::ffi::{self, MPI_Request};
+use mpi::ffi::{self, MPI_Datatype, MPI_Request};
 use mpi::traits::AsRaw;
 
 use super::datatype::Layout;
 use super::errors::checked;
+use super::fence::Fences;
 use super::handle::Handle;
 use super::label::Label;
 use super::lease::Lease;
@@ -36,18 +38,45 @@ pub(super) struct Launch<'a> {
     pub(super) output: *mut c_void,
     pub(super) layout: Layout,
     pub(super) operation: &'a mut Operation,
+    fences: &'a mut Fences,
 }
 
 impl Launch<'_> {
-    /// Adds the request that `start` makes.
+    /// Adds the request that `start` makes. For a receive, `room` is the most elements it takes.
     #[inline]
-    pub(super) fn request(&mut self, start: impl FnOnce(*mut MPI_Request) -> c_int) -> Result<()> {
-        // SAFETY: the constant is never written.
-        let mut request = unsafe { ffi::RSMPI_REQUEST_NULL };
-        checked(|| start(&mut request))?;
-        self.operation.requests.push(request);
+    pub(super) fn request(
+        &mut self,
+        room: usize,
+        start: impl FnOnce(*mut MPI_Request) -> c_int,
+    ) -> Result<()> {
+        self.operation.requests.push((new_request(start)?, room));
         Ok(())
     }
+
+    /// Adds a receive into `elements` of the output. `start` gets the address, count and datatype.
+    ///
+    /// # Safety
+    /// `elements` must lie within the output.
+    pub(super) unsafe fn receive(
+        &mut self,
+        elements: Range<usize>,
+        start: impl FnOnce(*mut c_void, c_int, MPI_Datatype, *mut MPI_Request) -> c_int,
+    ) -> Result<()> {
+        let address = self.output.wrapping_byte_add(elements.start * self.layout.size);
+        let start =
+            |count, datatype| new_request(|request| start(address, count, datatype, request));
+        // SAFETY: while a `Launch` exists, this thread may call MPI and the datatype is live.
+        let request = unsafe { self.fences.describe(self.layout, address, elements.len(), start) }?;
+        self.operation.requests.push((request, elements.len()));
+        Ok(())
+    }
+}
+
+#[inline]
+pub(super) fn new_request(start: impl FnOnce(*mut MPI_Request) -> c_int) -> Result<MPI_Request> {
+    // SAFETY: the constant is never written.
+    let mut request = unsafe { ffi::RSMPI_REQUEST_NULL };
+    checked(|| start(&mut request)).map(|()| request)
 }
 
 impl Runtime {
@@ -85,6 +114,7 @@ impl Runtime {
                 output: output_address,
                 layout,
                 operation: &mut operation,
+                fences: &mut table.transport.fences,
             }) {
                 let has_started = !operation.requests.is_empty();
                 operation.fail(error);

@@ -8,6 +8,7 @@ mod datatype;
 mod driver;
 mod errors;
 mod faults;
+mod fence;
 mod finalize;
 mod handle;
 mod label;

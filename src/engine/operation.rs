@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 
 use super::datatype::{Datatypes, Layout};
 use super::errors::{ErrorHandler, checked};
+use super::fence::Fences;
 use super::label::Label;
 use super::lease::Lease;
 use super::persistent::Channel;
@@ -24,8 +25,10 @@ pub(crate) type Statuses = SmallVec<[Status; 1]>;
 
 pub(super) struct Operation {
     pub(super) label: Label,
-    /// Those that have yet to complete, the next one last.
-    pub(super) requests: SmallVec<[MPI_Request; 1]>,
+    /// Those that have yet to complete, the next one last. A receive's has its room in elements.
+    pub(super) requests: SmallVec<[(MPI_Request, usize); 1]>,
+    /// An inactive request that keeps the communicator alive: Open MPI's collectives do not.
+    pub(super) anchor: Option<MPI_Request>,
     pub(super) leases: [Lease; 2],
     /// Set for point-to-point receives, which have statuses and can be cancelled.
     pub(super) receives: Option<Layout>,
@@ -53,6 +56,7 @@ impl Operation {
         Self {
             label,
             requests: SmallVec::new(),
+            anchor: None,
             leases,
             receives: None,
             updates: false,
@@ -69,6 +73,10 @@ impl Operation {
         if self.receives.is_some() && self.cancel == Cancel::No {
             self.cancel = Cancel::Wanted;
         }
+    }
+
+    pub(super) fn is_cancel_wanted(&self) -> bool {
+        self.cancel == Cancel::Wanted
     }
 
     pub(super) fn uses(&self, region: &Region, bytes: &Span) -> bool {
@@ -107,7 +115,7 @@ impl Operation {
 
     /// # Safety
     /// This thread must be allowed to call MPI, and `status` must be that of a receive.
-    unsafe fn record(&mut self, layout: Layout, status: &MPI_Status) -> Result<()> {
+    unsafe fn record(&mut self, layout: Layout, status: &MPI_Status, room: usize) -> Result<()> {
         let mut cancelled = 0;
         if self.cancel == Cancel::Issued {
             // SAFETY: the caller's promise.
@@ -117,7 +125,7 @@ impl Operation {
             return Err(Error::new(ErrorKind::Cancelled, "it was cancelled"));
         }
         // SAFETY: the caller's promise.
-        let status = unsafe { layout.status(status) }?;
+        let status = unsafe { layout.status(status, room) }?;
         self.leases[1].arrived = status.count * layout.size;
         if let Ok(statuses) = &mut self.outcome {
             statuses.push(status);
@@ -126,10 +134,20 @@ impl Operation {
     }
 }
 
-/// Under `abort`, an operation stays in flight until the program asks about it, so that whether a
-/// write is reported does not depend on timing.
+/// Whether an operation may be retired in passing, before the program asks about it.
+///
+/// Not under `abort`, and not a staged receive: timing would decide whether a raw write is
+/// reported, or lands on top of the message.
+#[inline]
 pub(super) fn is_reapable(pending: &Pending<Operation>) -> bool {
-    !(pending.has_handle() && pending.operation.leases.iter().any(Lease::is_watched))
+    let [input, output] = &pending.operation.leases;
+    !pending.has_handle()
+        || !(input.is_watched() || output.is_watched() || output.staging.is_some())
+}
+
+pub(super) fn may_hold_a_fault(pending: &Pending<Operation>) -> bool {
+    let [input, output] = &pending.operation.leases;
+    (output.has_claim() && output.staging.is_none()) || (input.has_claim() && !input.is_watched())
 }
 
 /// The real transport.
@@ -138,6 +156,9 @@ pub(super) fn is_reapable(pending: &Pending<Operation>) -> bool {
 pub(super) struct Mpi {
     pub(super) errors: ErrorHandler,
     pub(super) datatypes: Datatypes,
+    pub(super) fences: Fences,
+    /// A receive was dropped on a thread that could not cancel it.
+    pub(super) owes_cancels: bool,
     /// The first failure that had no handle left to report it.
     pub(super) unreported: Option<Error>,
 }
@@ -150,12 +171,19 @@ unsafe impl Send for Operation {}
 
 impl Mpi {
     pub(super) fn new(errors: ErrorHandler) -> Self {
-        Self { errors, datatypes: Datatypes::default(), unreported: None }
+        Self {
+            errors,
+            datatypes: Datatypes::default(),
+            fences: Fences::new(),
+            owes_cancels: false,
+            unreported: None,
+        }
     }
 
     pub(super) fn free_resources(&mut self) {
         // SAFETY: only finalize calls this, from inside `MPI_Finalize` and under the lock.
         unsafe {
+            self.fences.free();
             self.datatypes.free();
             super::persistent::free_dropped();
         }
@@ -170,12 +198,12 @@ impl Transport for Mpi {
     fn test(&mut self, operation: &mut Operation) -> bool {
         if operation.cancel == Cancel::Wanted {
             operation.cancel = Cancel::Issued;
-            for request in &mut operation.requests {
+            for (request, _) in &mut operation.requests {
                 // SAFETY: the request is live. If this fails, the receive just stays pending.
                 let _ = checked(|| unsafe { ffi::MPI_Cancel(request) });
             }
         }
-        while let Some(request) = operation.requests.last_mut() {
+        while let Some(&mut (ref mut request, room)) = operation.requests.last_mut() {
             // SAFETY: a status is plain integers.
             let (mut done, mut status) = (0, unsafe { mem::zeroed::<MPI_Status>() });
             // SAFETY: the request is live, and this thread may call MPI (see `Mpi`).
@@ -195,9 +223,19 @@ impl Transport for Mpi {
             let recorded = tested.and_then(|()| {
                 operation
                     .receives
-                    .map_or(Ok(()), |layout| unsafe { operation.record(layout, &status) })
+                    .map_or(Ok(()), |layout| unsafe { operation.record(layout, &status, room) })
             });
             if let Err(error) = recorded {
+                // A collective's own receives cannot be fenced.
+                if error.kind() == ErrorKind::Truncated
+                    && operation.receives.is_none()
+                    && self.fences.are_needed()
+                {
+                    report::die(format_args!(
+                        "the ranks disagree on the lengths of {}, and Open MPI may have written past a buffer: {error}",
+                        operation.label
+                    ));
+                }
                 operation.fail(error);
             }
         }
@@ -213,6 +251,10 @@ impl Transport for Mpi {
         if operation.is_counted {
             OPERATIONS_IN_FLIGHT.subtract(1);
             BYTES_IN_FLIGHT.subtract(input.len + output.len);
+        }
+        if let Some(mut anchor) = operation.anchor {
+            // SAFETY: the request is inactive and ours, and this thread may call MPI (see `Mpi`).
+            let _ = checked(|| unsafe { ffi::MPI_Request_free(&mut anchor) });
         }
         input.release();
         output.release();

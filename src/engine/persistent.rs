@@ -91,32 +91,28 @@ impl Channel {
             free_dropped();
             let mut requests = [Request(ffi::RSMPI_REQUEST_NULL); 2];
             let layout = table.transport.datatypes.layout::<T>(raw_datatype)?;
-            layout.describe(count, |count, datatype| {
-                addresses.into_iter().zip(&mut requests).try_for_each(
-                    |(address, Request(request))| {
-                        checked(|| match receives {
-                            true => ffi::MPI_Recv_init(
-                                address.cast(),
-                                count,
-                                datatype,
-                                rank,
-                                tag,
-                                comm,
-                                request,
-                            ),
-                            false => ffi::MPI_Send_init(
-                                address.cast(),
-                                count,
-                                datatype,
-                                rank,
-                                tag,
-                                comm,
-                                request,
-                            ),
+            for (address, Request(request)) in addresses.into_iter().zip(&mut requests) {
+                let address = address.cast();
+                match receives {
+                    true => table.transport.fences.describe(
+                        layout,
+                        address,
+                        count,
+                        |count, datatype| {
+                            checked(|| {
+                                ffi::MPI_Recv_init(
+                                    address, count, datatype, rank, tag, comm, request,
+                                )
+                            })
+                        },
+                    ),
+                    false => layout.describe(count, |count, datatype| {
+                        checked(|| {
+                            ffi::MPI_Send_init(address, count, datatype, rank, tag, comm, request)
                         })
-                    },
-                )
-            })?;
+                    }),
+                }?;
+            }
             Ok(requests)
         })?;
         Ok(Arc::new(Self {
@@ -164,7 +160,7 @@ impl Channel {
                 let mut state = lock(&self.state);
                 // SAFETY: `Launch` allows the call. The request is inactive, and is bound to the
                 // leased address: the channel's staging memory, or else the wire view.
-                launch.request(|request| unsafe {
+                launch.request(self.bound_to.1 / size_of::<T>(), |request| unsafe {
                     *request = state.requests[index].0;
                     ffi::MPI_Start(request)
                 })?;

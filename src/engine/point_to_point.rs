@@ -83,11 +83,11 @@ pub(crate) fn send<T: Element, C: Communicator>(
         Parts { input: Some(input.0), ..Parts::default() },
         |launch| {
             messages.iter().try_for_each(|Message { comm, rank, elements }| {
-                // SAFETY: `Launch` allows the calls and keeps the part alive; `elements` is inside it.
+                // SAFETY: `Launch` allows the calls and keeps the part, which holds `elements`.
                 unsafe {
                     let address = launch.input.cast::<T>().wrapping_add(elements.start).cast();
                     launch.layout.describe(elements.len(), |count, datatype| {
-                        launch.request(|request| {
+                        launch.request(0, |request| {
                             start(address, count, datatype, *rank, tag, comm.as_raw(), request)
                         })
                     })
@@ -121,19 +121,8 @@ pub(crate) fn receive<T: Receivable, C: Communicator>(
             messages.iter().try_for_each(|Message { comm, rank, elements }| {
                 // SAFETY: as in `send`, and any bytes are a valid `T`.
                 unsafe {
-                    let address = launch.output.cast::<T>().wrapping_add(elements.start).cast();
-                    launch.layout.describe(elements.len(), |count, datatype| {
-                        launch.request(|request| {
-                            ffi::MPI_Irecv(
-                                address,
-                                count,
-                                datatype,
-                                *rank,
-                                tag,
-                                comm.as_raw(),
-                                request,
-                            )
-                        })
+                    launch.receive(elements.clone(), |address, count, datatype, request| {
+                        ffi::MPI_Irecv(address, count, datatype, *rank, tag, comm.as_raw(), request)
                     })
                 }
             })
@@ -172,7 +161,7 @@ unsafe fn peek(
     unsafe {
         let (mut found, mut status): (c_int, _) = (0, std::mem::zeroed());
         checked(|| ffi::MPI_Iprobe(rank, tag, comm, &mut found, &mut status))?;
-        (found != 0).then(|| layout.status(&status)).transpose()
+        (found != 0).then(|| layout.status(&status, usize::MAX)).transpose()
     }
 }
 
@@ -201,10 +190,17 @@ pub(crate) fn receive_probed<T: Receivable>(
         if found == 0 {
             return Ok(());
         }
-        let address = launch.output;
-        launch.layout.describe(count, |count, datatype| {
-            launch
-                .request(|request| ffi::MPI_Imrecv(address, count, datatype, &mut message, request))
+        let is_as_probed = launch.layout.status(&status, count).is_ok();
+        let mut start = |address, count, datatype, request| {
+            ffi::MPI_Imrecv(address, count, datatype, &mut message, request)
+        };
+        if !is_as_probed {
+            return launch.receive(0..count, start);
+        }
+        // It is known to fit, so it needs no fence.
+        let (address, room) = (launch.output, count);
+        launch.layout.describe(room, |count, datatype| {
+            launch.request(room, |request| start(address, count, datatype, request))
         })
     };
     Runtime::enter()?.launch::<T>(label, parts, start)

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Arc, Mutex, Once, Weak};
 
 use super::label::Label;
+use super::operation::is_reapable;
 use super::runtime::Runtime;
 use super::waiter::{Origin, Waiter};
 use crate::OnConflict;
@@ -134,7 +135,9 @@ impl Region {
             // There is no way round a receive, so waiting for one counts as asking for MPI.
             if may_poll || (blocker.is_receive && runtime.may_call()) {
                 runtime.lifecycle.with(|table| {
-                    table.sweep(|pending| pending.operation.uses(self, &blocker.bytes))
+                    // Finding the blocker is a search, so spare later accesses theirs.
+                    while table.reap(is_reapable) {}
+                    table.sweep(|pending| pending.operation.uses(self, &blocker.bytes));
                 });
             }
             has_polled = true;

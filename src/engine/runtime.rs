@@ -182,7 +182,13 @@ impl Runtime {
         action: impl FnOnce(&mut Table<Mpi>) -> Result<R>,
     ) -> Result<R> {
         self.check_thread()?;
-        self.lifecycle.with(|table| self.check_running().and_then(|()| action(table)))
+        self.lifecycle.with(|table| {
+            self.check_running()?;
+            if std::mem::take(&mut table.transport.owes_cancels) {
+                table.sweep(|pending| pending.operation.is_cancel_wanted());
+            }
+            action(table)
+        })
     }
 
     #[inline]

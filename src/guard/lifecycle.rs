@@ -2,6 +2,7 @@
 //! completes, so what it owns outlives MPI's use of it.
 
 use std::num::NonZeroU32;
+use std::panic::catch_unwind;
 use std::task::Waker;
 
 use crate::sync::{Mutex, lock};
@@ -91,7 +92,10 @@ impl<X: Transport> Lifecycle<X> {
         if !table.to_wake.is_empty() {
             let wakers = std::mem::take(&mut table.to_wake);
             drop(table);
-            wakers.into_iter().for_each(Waker::wake);
+            for waker in wakers {
+                // One task's broken waker must not strand the others, or end the helper thread.
+                let _ = catch_unwind(|| waker.wake());
+            }
         }
         result
     }
@@ -161,17 +165,21 @@ impl<X: Transport> Table<X> {
         }
     }
 
-    /// A bounded share of a sweep, so that its cost does not grow with what is in flight.
-    pub(crate) fn reap(&mut self, chosen: impl Fn(&Pending<X::Operation>) -> bool) {
-        for _ in 0..REAP_BATCH.min(self.pending.len()) {
+    /// A bounded share of a sweep, so that its cost does not grow with what is in flight. Returns
+    /// whether it retired a whole batch, in which case there may be more.
+    #[inline]
+    pub(crate) fn reap(&mut self, chosen: impl Fn(&Pending<X::Operation>) -> bool) -> bool {
+        let before = self.pending.len();
+        for _ in 0..REAP_BATCH.min(before) {
             if self.cursor == 0 || self.cursor > self.pending.len() {
                 self.cursor = self.pending.len();
             }
             self.cursor -= 1;
             if chosen(&self.pending[self.cursor]) && !self.poll_at(self.cursor) {
-                return;
+                break;
             }
         }
+        before - self.pending.len() == REAP_BATCH
     }
 
     /// Gives up the slot. The outcome is returned if there is one, and discarded when it comes.

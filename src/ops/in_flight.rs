@@ -15,7 +15,10 @@ use crate::{Element, GuardedVec, Status};
 /// [`Kind`], which says in what form. A send derefs to `&[T]`. No other kind gives any access.
 ///
 /// Dropping or forgetting the handle never blocks, and the memory lives until MPI has finished
-/// with it. Dropping a receive cancels it; everything else runs to its end.
+/// with it. Everything runs to its end, except that dropping a receive cancels it. A message that
+/// had matched it is then discarded; [`cancel`](Self::cancel) returns it. Under
+/// `Threading::Serialized`, or on a thread that may not call MPI, the drop leaves the cancelling
+/// to this crate's next call.
 #[must_use = "the buffer comes back from `wait`, `test` or `.await`; dropping a receive cancels it"]
 pub struct InFlight<T: Element, K: Kind> {
     /// Always the operation that was started on `buffers`.
@@ -49,11 +52,11 @@ impl<T: Element, K: Kind> InFlight<T, K> {
         }
     }
 
-    /// Waits for the operation to complete. The buffers are then ordinary memory again.
+    /// Waits for the operation to complete, and lifts its protection.
     ///
     /// # Errors
     /// If MPI reports a failure, such as a message that is too long. On a thread that may not call
-    /// MPI, the buffers come back while the operation goes on, still guarded.
+    /// MPI, the buffers come back still guarded, and the operation is treated as dropped.
     ///
     /// # Examples
     /// ```
