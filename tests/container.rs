@@ -1,0 +1,93 @@
+//! `GuardedVec` against `Vec`. It needs no MPI job.
+
+use std::collections::HashSet;
+use std::io::Write;
+use std::panic::catch_unwind;
+
+use guarded_mpi::{GuardedVec, guarded_vec};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn any_edits_give_what_vec_gives(edits in vec((0..17u8, 0..3000usize, any::<u32>()), 0..40)) {
+        let (mut ours, mut theirs) = (GuardedVec::<u32>::new(), Vec::<u32>::new());
+        macro_rules! both {
+            (|$v:ident| $edit:expr) => { prop_assert_eq!({ let $v = &mut ours; $edit }, { let $v = &mut theirs; $edit }) };
+        }
+        for (edit, size, value) in edits {
+            let (gap, index) = (size % (theirs.len() + 1), size.checked_rem(theirs.len()));
+            match (edit, index) {
+                (0, _) => both!(|v| v.push(value)),
+                (1, _) => both!(|v| v.pop()),
+                (2, _) => both!(|v| v.extend((0..size as u32).filter(|n| n % 3 > 0))),
+                (3, _) => both!(|v| v.extend_from_slice(&vec![value; size])),
+                (4, _) => both!(|v| v.resize(size, value)),
+                (5, _) => both!(|v| v.truncate(size)),
+                (6, _) => both!(|v| { v.reserve(size * 200); v.capacity() >= v.len() + size * 200 }),
+                (7, _) => both!(|v| { v.shrink_to_fit(); v.capacity() }),
+                (8, _) => both!(|v| v.insert(gap, value)),
+                (9, _) => both!(|v| v.retain(|element| element % 4 != value % 4)),
+                (10, _) => both!(|v| v.split_off(gap)),
+                (11, _) => both!(|v| v[gap..].reverse()),
+                (12, _) => both!(|v| { let mut other = v.clone(); v.append(&mut other); v.truncate(5000); other }),
+                (13, Some(index)) => both!(|v| v.remove(index)),
+                (14, Some(index)) => both!(|v| v.swap_remove(index)),
+                (15, Some(index)) => both!(|v| std::mem::replace(&mut v[index], value)),
+                _ => both!(|v| v.clone().into_iter().rev().collect::<Vec<_>>()),
+            }
+            prop_assert_eq!(&ours, &theirs);
+            prop_assert!(ours.as_ptr().addr().is_multiple_of(region::page::size()));
+        }
+    }
+}
+
+#[test]
+fn conversions_and_traits_follow_vec() {
+    let values = guarded_vec![3u8, 1, 2];
+    assert_eq!(format!("{values:?}"), "[3, 1, 2]");
+    assert_eq!(Vec::from(GuardedVec::from(values.to_vec())), values);
+    assert!(
+        values > GuardedVec::from(&[3, 1])
+            && values.iter().copied().collect::<GuardedVec<_>>() == values
+    );
+    assert!(HashSet::from([values.clone()]).contains(&[3, 1, 2][..]));
+    let mut text = GuardedVec::default();
+    write!(text, "{}", 42).unwrap();
+    assert_eq!(text, b"42");
+}
+
+#[test]
+fn bad_indices_panic_as_vec_s_do() {
+    let misuses: [fn(&mut GuardedVec<u8>); 6] = [
+        |v| v[2] = 0,
+        |v| v[usize::MAX] = 0,
+        |v| v[1..3].fill(0),
+        |v| v.insert(3, 0),
+        |v| _ = v.remove(2),
+        |v| v.reserve(usize::MAX),
+    ];
+    for misuse in misuses {
+        assert!(catch_unwind(|| misuse(&mut guarded_vec![1, 2])).is_err());
+    }
+}
+
+#[test]
+fn a_panicking_initializer_exposes_no_element() {
+    let mut values = guarded_vec![1u8];
+    assert!(
+        catch_unwind(std::panic::AssertUnwindSafe(|| values.resize_with(9, || panic!()))).is_err()
+    );
+    assert_eq!(values, [1]);
+}
+
+#[test]
+fn buffers_share_no_page() {
+    let buffers = vec![guarded_vec![0u8]; 100];
+    let pages: HashSet<_> =
+        buffers.iter().map(|buffer| buffer.as_ptr().addr() / region::page::size()).collect();
+    assert_eq!(pages.len(), buffers.len());
+}

@@ -1,0 +1,110 @@
+//! The examples, run as a user would run them.
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::LazyLock;
+
+use crate::support::*;
+
+const NO_ARGUMENTS: [&str; 0] = [];
+
+/// Built here, since `cargo test --test` would leave them missing or stale.
+fn example(name: &str) -> PathBuf {
+    static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
+        let profile = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
+        let features = [
+            ("complex", cfg!(feature = "complex")),
+            ("derive", cfg!(feature = "derive")),
+            ("ndarray", cfg!(feature = "ndarray")),
+        ];
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo
+            .args(["build", "--quiet", "--examples", "--target-dir"])
+            .arg(profile.parent().unwrap());
+        cargo.args(profile.ends_with("release").then_some("--release"));
+        cargo.args(
+            features.iter().filter(|(_, on)| *on).flat_map(|(feature, _)| ["--features", feature]),
+        );
+        assert!(cargo.status().unwrap().success());
+        profile.join("examples")
+    });
+    FOLDER.join(name)
+}
+
+#[test]
+fn hello_runs_and_is_the_readme_s_program() {
+    ranks(3).quiet().prints_times("got 1000000 values", 3).program(example("hello"), NO_ARGUMENTS);
+    let source = include_str!("../../examples/hello.rs");
+    assert!(
+        source.lines().count() < 30
+            && include_str!("../../README.md").contains(source.split_once("\n\n").unwrap().1)
+    );
+}
+
+#[test]
+fn the_table_is_never_torn_unless_it_is_unguarded() {
+    for job in [alone(), ranks(2), ranks(4)] {
+        job.quiet().prints("checked, 0 torn").program(example("table"), ["--requests", "60"]);
+    }
+    let hot = |mode| {
+        [
+            "--mode",
+            mode,
+            "--keys",
+            "1",
+            "--put-percent",
+            "70",
+            "--requests",
+            "1500",
+            "--value-kib",
+            "512",
+        ]
+    };
+    ranks(2).prints("checked, 0 torn").program(example("table"), hot("guarded"));
+    let tears = (0..20).any(|_| {
+        !ranks(2)
+            .prints("values checked")
+            .program(example("table"), hot("unguarded"))
+            .contains("checked, 0 torn")
+    });
+    assert!(tears, "the unguarded table showed no corruption");
+    alone().fails().prints("unknown mode").program(example("table"), ["--mode", "other"]);
+}
+
+#[test]
+fn the_stencil_is_the_same_on_any_number_of_ranks() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |count: usize, threshold: &str| {
+        let picture = folder.path().join("heat.png");
+        let arguments = ["--size", "67", "--steps", "120", "--png", picture.to_str().unwrap()];
+        let output = ranks(count)
+            .set("COPY_THRESHOLD", threshold)
+            .quiet()
+            .program(example("heat"), arguments);
+        (
+            output.lines().find(|line| line.starts_with("checksum")).unwrap().to_owned(),
+            std::fs::read(picture).unwrap(),
+        )
+    };
+    let one = run(1, "1M");
+    assert!(one.1.starts_with(b"\x89PNG"));
+    for (count, threshold) in [(2, "1M"), (3, "1M"), (4, "1M"), (3, "0")] {
+        assert!(run(count, threshold) == one, "{count} ranks differ");
+    }
+}
+
+#[test]
+fn threads_send_whole_snapshots() {
+    ranks(2).prints_times("100 whole snapshots", 2).program(example("threads"), NO_ARGUMENTS);
+}
+
+#[test]
+fn the_c_thread_waits_or_is_reported() {
+    ranks(2).quiet().prints_times("the message is intact", 2).program(example("ffi"), NO_ARGUMENTS);
+    let job = alone()
+        .set("ON_CONFLICT", "abort")
+        .fails()
+        .prints("in flight")
+        .prints("started at examples/ffi/main.rs");
+    job.prints("solver_overwrite").program(example("ffi"), NO_ARGUMENTS);
+}

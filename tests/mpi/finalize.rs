@@ -1,0 +1,103 @@
+//! How a job ends.
+
+use crate::support::*;
+
+#[test]
+fn finalize_drains_sends_whoever_initialized_mpi() {
+    for job in [ranks(2), ranks(2).threading(Threading::Single)] {
+        job.quiet().run(|world| {
+            if world.rank() == 1 {
+                await_go(0);
+                std::thread::sleep(std::time::Duration::from_millis(100));
+                assert_filled(&world.process_at_rank(0).receive_vec().0, LARGE, 1);
+                return Ok(());
+            }
+            std::mem::forget(guarded_vec![1u8; LARGE].isend(&world.process_at_rank(1), 0)?);
+            go(1);
+            Ok(())
+        });
+    }
+}
+
+#[test]
+fn a_handle_gives_its_result_after_finalize() {
+    alone().run_bare(|| {
+        let universe = guarded_mpi::mpi::initialize().unwrap();
+        let world = universe.world();
+        let receiving = guarded_vec![0u8; LARGE].irecv(&world.this_process(), 0)?;
+        let sending = guarded_vec![1u8; LARGE].isend(&world.this_process(), 0)?;
+        drop(universe);
+        assert_eq!(counters().operations_in_flight, 0);
+        assert_filled(&receiving.wait()?.0, LARGE, 1);
+        kernel_zeroes(&mut sending.wait()?);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_send_that_is_never_received_is_named() {
+    let job = ranks(2).set("PATIENCE", "50ms").set("FINALIZE_TIMEOUT", "300ms").fails();
+    job.prints("MPI_Finalize is still waiting for 1 pending")
+        .prints("isend_detached to peer 1, tag 77")
+        .prints("gives up")
+        .run(|world| {
+            if world.rank() == 0 {
+                guarded_vec![1u8; LARGE].isend_detached(&world.process_at_rank(1), 77)?;
+            }
+            Ok(())
+        });
+}
+
+#[test]
+fn a_receive_that_is_never_matched_is_named_and_cancelled() {
+    alone().set("PATIENCE", "50ms").prints("irecv from any peer, any tag").run(|world| {
+        std::mem::forget(
+            guarded_vec![0u8; LARGE].irecv(&world.any_process(), guarded_mpi::ANY_TAG)?,
+        );
+        Ok(())
+    });
+}
+
+#[test]
+fn a_panic_on_one_rank_ends_the_job() {
+    for job in [ranks(2), ranks(2).threading(Threading::Single)] {
+        job.fails().prints("deliberate").prints("ending the job after a panic").run(|world| {
+            let _sending =
+                guarded_vec![1u8; LARGE].isend(&world.process_at_rank(1 - world.rank()), 0)?;
+            assert!(world.rank() == 1, "deliberate");
+            expect_later(&[])
+        });
+    }
+}
+
+#[test]
+fn killing_one_rank_ends_a_job_whose_writer_is_held() {
+    ranks(2).fails().run(|world| {
+        if world.rank() == 1 {
+            await_go(0);
+            return Ok(nix::sys::signal::raise(nix::sys::signal::SIGKILL)?);
+        }
+        let mut buffer = guarded_vec![1u8; LARGE];
+        buffer.isend_detached(&world.process_at_rank(1), 0)?;
+        assert_held(|| Alias::of(&mut buffer).write(0, 2));
+        Ok(())
+    });
+}
+
+#[test]
+fn the_report_names_the_line_that_blocked_a_writer() {
+    let site = format!("in 1 waits for operations started at {}", site("the send"));
+    let job = ranks(2)
+        .set("REPORT", "1")
+        .prints_times("threading level Multiple", 2)
+        .prints_times("huge pages: ", 2);
+    job.prints("sends: 1 protected").prints(site).run(|world| {
+        if world.rank() == 1 {
+            return expect_later(&[(LARGE, 1)]);
+        }
+        let mut buffer = guarded_vec![1u8; LARGE];
+        buffer.isend_detached(&world.process_at_rank(1), 0)?; // the send
+        assert_held(|| buffer.fill(2));
+        Ok(())
+    });
+}
