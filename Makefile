@@ -1,0 +1,49 @@
+# Each target installs MPI and libclang if they are missing.
+# MPI=openmpi, mpich, openmpi5 or mpich5 picks one; the default is the one on the PATH.
+
+RANKS ?= 2
+FEATURES := --features complex,derive,ndarray
+WITH_MPI := .ci/with-mpi
+export MPI
+
+.PHONY: demo run test test-mpi5 loom loom-mutants stress hosts bench lint package
+
+demo: EXAMPLE = table
+demo: run
+
+# make run EXAMPLE=heat RANKS=4 ARGS='--png heat.png'
+run:
+	@$(WITH_MPI) cargo build --release --example $(EXAMPLE)
+	@$(WITH_MPI) launch $(RANKS) '"$$CARGO_TARGET_DIR"/release/examples/$(EXAMPLE)' $(ARGS)
+
+test:
+	$(WITH_MPI) cargo test $(FEATURES) $(ARGS)
+
+test-mpi5:
+	$(MAKE) test MPI=openmpi5
+	$(MAKE) test MPI=mpich5
+
+loom:
+	$(WITH_MPI) cargo test $(FEATURES) --test loom
+
+loom-mutants:
+	.ci/loom-mutants
+
+stress:
+	STRESS_STEPS=$${STRESS_STEPS:-100000} STRESS_SEED=$${STRESS_SEED:-$$(date +%s)} \
+		$(WITH_MPI) cargo test $(FEATURES) --test mpi stress
+
+hosts:
+	.ci/hosts
+
+bench:
+	.ci/bench $(ARGS)
+
+lint:
+	cargo fmt --check
+	$(WITH_MPI) cargo clippy --all-targets $(FEATURES) -- -D warnings
+	$(WITH_MPI) cargo check
+	RUSTDOCFLAGS=-Dwarnings $(WITH_MPI) cargo doc --no-deps $(FEATURES)
+
+package:
+	.ci/package

@@ -1,0 +1,163 @@
+//! Transfers other than a single send.
+
+use guarded_mpi::mpi::datatype::{UserDatatype, View};
+use guarded_mpi::mpi::request::scope;
+use guarded_mpi::{GuardedVec, guarded_vec, mpi::traits::*, ndarray::s};
+
+use crate::World;
+use crate::measure::{MIB, Samples, Target, check, interleave, report, resident_bytes, size, time};
+use crate::sweep::{acknowledge, timed_exchange};
+
+pub(crate) fn time_to_return(world: &World) {
+    let peer = world.process_at_rank(1 - world.rank());
+    let (mut plain, mut copy, mut buffer) =
+        (vec![0u8; 64 * MIB], vec![0u8; 64 * MIB], guarded_vec![0u8; 64 * MIB]);
+    let [copied, guarded] = interleave(15, 1, |contender| {
+        let mut seconds = 0.0;
+        match (world.rank(), contender) {
+            (1, _) => return acknowledge(&peer, &mut plain, 1),
+            (_, 0) => plain.fill(1),
+            _ => buffer.fill(1),
+        }
+        timed_exchange(&peer, || {
+            let started = std::time::Instant::now();
+            if contender == 0 {
+                copy.copy_from_slice(&plain);
+                scope(|scope| {
+                    let request = peer.immediate_send(scope, &copy);
+                    seconds = started.elapsed().as_secs_f64();
+                    request.wait();
+                });
+            } else {
+                let sending = std::mem::take(&mut buffer).isend(&peer, 0).unwrap();
+                seconds = started.elapsed().as_secs_f64();
+                buffer = sending.wait().unwrap();
+            }
+        });
+        seconds
+    });
+    report(
+        "time until isend returns, 64 MiB: guarded / copy",
+        &guarded.over(&copied),
+        Target::AtMost(0.01),
+    );
+}
+
+/// The receive is posted first, and the peer sends from a `Vec`.
+pub(crate) fn receive(world: &World) {
+    let peer = world.process_at_rank(1 - world.rank());
+    for len in [8, 4 * MIB, 16 * MIB, 64 * MIB] {
+        let (mut plain, mut buffer, mut value) = (vec![0u8; len], guarded_vec![0u8; len], 0u8);
+        let [unguarded, guarded] = interleave(21, if len == 8 { 1001 } else { 3 }, |contender| {
+            value = value.wrapping_add(1);
+            if world.rank() == 1 {
+                plain.fill(value);
+            }
+            world.barrier();
+            if world.rank() == 1 {
+                peer.receive::<u8>();
+                peer.send(&plain);
+                return 1.0;
+            }
+            let seconds = time(|| match contender {
+                0 => scope(|scope| {
+                    let request = peer.immediate_receive_into(scope, &mut plain);
+                    peer.send(&0u8);
+                    request.wait();
+                }),
+                _ => {
+                    let receiving = std::mem::take(&mut buffer).irecv(&peer, 0).unwrap();
+                    peer.send(&0u8);
+                    buffer = receiving.wait().unwrap().0;
+                }
+            });
+            check(if contender == 0 { &plain } else { &buffer }, value);
+            seconds
+        });
+        let target = if len == 8 { Target::None } else { Target::AtMost(1.0) };
+        report(
+            format_args!("receive {}: guarded / plain", size(len)),
+            &guarded.over(&unguarded),
+            target,
+        );
+    }
+}
+
+/// The paper's own test.
+pub(crate) fn hundred_sends(world: &World) {
+    let peer = world.process_at_rank(1 - world.rank());
+    let (mut plain, buffer) = (vec![1u8; MIB], guarded_vec![1u8; MIB]);
+    let mut extra_memory = Samples(vec![0.0]);
+    // The last contender only reads the memory in use, which takes long.
+    let [copied, guarded, _] = interleave(15, 3, |contender| {
+        if world.rank() == 1 {
+            plain.fill(0);
+            peer.send(&0u8);
+            (0..100).for_each(|_| _ = peer.receive_into(&mut plain));
+            peer.send(&0u8);
+            check(&plain, 1);
+            return 1.0;
+        }
+        let before = resident_bytes();
+        timed_exchange(&peer, || {
+            if contender == 0 {
+                let copies: Vec<_> = (0..100).map(|_| std::cell::OnceCell::new()).collect();
+                return scope(|scope| {
+                    let sends: Vec<_> = copies
+                        .iter()
+                        .map(|copy| peer.immediate_send(scope, copy.get_or_init(|| plain.clone())))
+                        .collect();
+                    sends.into_iter().for_each(|send| send.wait_without_status());
+                });
+            }
+            (0..100).for_each(|_| _ = buffer.isend_detached(&peer, 0).unwrap());
+            if contender == 2 {
+                extra_memory.0[0] = extra_memory.0[0].max((resident_bytes() - before) / MIB as f64);
+            }
+            guarded_mpi::wait_all().unwrap();
+        })
+    });
+    report(
+        "100 sends of 1 MiB: fresh copies / guarded",
+        &copied.over(&guarded),
+        Target::AtLeast(5.0),
+    );
+    report("100 sends of 1 MiB: extra MiB", &extra_memory, Target::AtMost(2.0));
+}
+
+/// Packing, which `isend_part` does, against an unguarded derived datatype.
+pub(crate) fn column(world: &World) {
+    const SIDE: usize = 2048;
+    let peer = world.process_at_rank(1 - world.rank());
+    let grid = GuardedVec::from_elem(f64::from_bits(0x0101_0101_0101_0101), SIDE * SIDE);
+    for width in [1, 4, 64] {
+        let mut inbox = guarded_vec![0.0; SIDE * width];
+        let [derived, packed] = interleave(21, 11, |contender| match (world.rank(), contender) {
+            (1, _) => {
+                peer.send(&0u8);
+                peer.receive_into(&mut inbox);
+                peer.send(&0u8);
+                check(bytemuck::cast_slice(&inbox), 1);
+                1.0
+            }
+            (_, 0) => timed_exchange(&peer, || {
+                let datatype = UserDatatype::vector(
+                    SIDE as i32,
+                    width as i32,
+                    SIDE as i32,
+                    &f64::equivalent_datatype(),
+                );
+                // SAFETY: the datatype stays inside the grid.
+                peer.send(&unsafe { View::with_count_and_datatype(&grid[..], 1, &datatype) });
+            }),
+            _ => timed_exchange(&peer, || {
+                grid.isend_part((SIDE, SIDE), s![.., ..width], &peer, 0).unwrap().wait().unwrap()
+            }),
+        });
+        report(
+            format_args!("{width} of {SIDE} columns: packed / derived datatype"),
+            &packed.over(&derived),
+            Target::None,
+        );
+    }
+}
