@@ -110,11 +110,18 @@ impl Counter {
         self.0.fetch_add(amount as u64, Ordering::Relaxed);
     }
 
+    /// For a counter that only changes under one lock, and so needs no atomic update.
     #[inline]
-    pub(crate) fn subtract(&self, amount: usize) {
-        self.0.fetch_sub(amount as u64, Ordering::Relaxed);
+    pub(crate) fn add_alone(&self, amount: usize) {
+        self.0.store(self.get().wrapping_add(amount as u64), Ordering::Relaxed);
     }
 
+    #[inline]
+    pub(crate) fn subtract_alone(&self, amount: usize) {
+        self.add_alone(amount.wrapping_neg());
+    }
+
+    #[inline]
     pub(crate) fn get(&self) -> u64 {
         self.0.load(Ordering::Relaxed)
     }

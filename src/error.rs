@@ -50,27 +50,30 @@ pub enum ErrorKind {
 /// let error = guarded_vec![0u8; 4].slice(2..9).unwrap_err();
 /// assert_eq!(error.kind(), ErrorKind::OutOfBounds);
 /// ```
-#[derive(Debug, Clone)]
-pub struct Error {
-    kind: ErrorKind,
-    message: Box<str>,
-}
+#[derive(Clone)]
+pub struct Error(Box<(ErrorKind, String)>);
 
 impl Error {
     #[cold]
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        Self { kind, message: message.to_string().into() }
+        Self(Box::new((kind, message.to_string())))
     }
 
     /// The cause.
     pub fn kind(&self) -> ErrorKind {
-        self.kind
+        self.0.0
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Error").field("kind", &self.0.0).field("message", &self.0.1).finish()
     }
 }
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
+        f.write_str(&self.0.1)
     }
 }
 

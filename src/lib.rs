@@ -95,3 +95,7 @@ pub use ops::kind::{Receiving, Sending};
 pub use ops::{Completion, InFlight, Persistent, Tested, Ticket, ibarrier, kind, set};
 pub use status::{ANY_TAG, Status};
 pub use vec::{AtomicElement, GuardedVec, IntoIter, Shared};
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/moving-from-rsmpi.md")]
+struct MovingFromRsmpi;

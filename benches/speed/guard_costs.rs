@@ -7,14 +7,14 @@ use guarded_mpi::{OnConflict, guarded_vec, mpi::traits::*};
 
 use crate::World;
 use crate::measure::{MIB, Samples, Target, interleave, report, say, size, time, with_config};
-use crate::sweep::{acknowledge, timed_exchange};
+use crate::sweep::{acknowledge, at_offset, room, timed_exchange};
 
 pub(crate) fn blocked_write(world: &World) {
     let peer = world.process_at_rank(1 - world.rank());
-    let (mut buffer, mut inbox) = (guarded_vec![0u8; 4 * MIB], vec![0u8; 4 * MIB]);
+    let (mut buffer, mut inbox) = (guarded_vec![0u8; 4 * MIB], room(4 * MIB));
     let [explicit, faulting] = interleave(41, 5, |contender| {
         if world.rank() == 1 {
-            return acknowledge(&peer, &mut inbox, 1);
+            return acknowledge(&peer, at_offset(&mut inbox, 0, 4 * MIB), 1);
         }
         buffer.fill(1);
         let alias = buffer.as_mut_ptr();

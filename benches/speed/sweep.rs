@@ -12,11 +12,35 @@ use crate::measure::{
     ALLOCATIONS, MIB, Samples, Target, check, interleave, report, say, size, time, with_config,
 };
 
-pub(crate) const CONTENDERS: [&str; 9] =
-    ["plain", "copy", "paper", "floor", "guarded", "types-only", "no huge", "staged", "protected"];
+pub(crate) const CONTENDERS: [&str; 10] = [
+    "plain",
+    "copy",
+    "paper",
+    "floor",
+    "guarded",
+    "types-only",
+    "no huge",
+    "staged",
+    "protected",
+    "to a Vec",
+];
 pub(crate) const GUARDED: usize = 4;
 
 pub(crate) type Row = (usize, [Samples; CONTENDERS.len()]);
+
+/// Where glibc starts a large allocation in its page.
+pub(crate) const MALLOC_OFFSET: usize = 16;
+
+pub(crate) fn room(len: usize) -> Vec<u8> {
+    vec![0; len + 2 * region::page::size()]
+}
+
+/// On some processors, a copy's speed depends on where its two ends lie in their pages. So every
+/// contender's bytes start on a page boundary, and only "to a Vec" shows the difference.
+pub(crate) fn at_offset(room: &mut [u8], offset: usize, len: usize) -> &mut [u8] {
+    let boundary = room.as_ptr().align_offset(region::page::size());
+    &mut room[boundary + offset..][..len]
+}
 
 pub(crate) fn plain_send(peer: &Process<'_>, bytes: &[u8]) {
     scope(|scope| peer.immediate_send(scope, bytes).wait_without_status());
@@ -48,8 +72,8 @@ fn guarded_exchange(peer: &Process<'_>, buffer: &mut GuardedVec<u8>, value: u8) 
 
 fn measure(world: &World, len: usize) -> [Samples; CONTENDERS.len()] {
     let peer = world.process_at_rank(1 - world.rank());
-    let (mut plain, mut copy, mut buffer) =
-        (vec![0u8; len], vec![0u8; len], guarded_vec![0u8; len]);
+    let (mut plain, mut copy, mut buffer) = (room(len), room(len), guarded_vec![0u8; len]);
+    let copy = at_offset(&mut copy, 0, len);
     let mut small_pages =
         with_config(|config| config.huge_pages = false, || guarded_vec![0u8; len]);
     let mut mapping = region::alloc(len, Protection::READ_WRITE).unwrap();
@@ -63,8 +87,13 @@ fn measure(world: &World, len: usize) -> [Samples; CONTENDERS.len()] {
     let mut value = 0u8;
     interleave(rounds, repeats, |contender| {
         value = value.wrapping_add(1);
+        let plain = at_offset(
+            &mut plain,
+            if CONTENDERS[contender] == "to a Vec" { MALLOC_OFFSET } else { 0 },
+            len,
+        );
         if world.rank() == 1 {
-            return acknowledge(&peer, &mut plain, value);
+            return acknowledge(&peer, plain, value);
         }
         buffer.set_on_conflict(
             (CONTENDERS[contender] == "types-only").then_some(OnConflict::TypesOnly),
@@ -72,13 +101,13 @@ fn measure(world: &World, len: usize) -> [Samples; CONTENDERS.len()] {
         match CONTENDERS[contender] {
             "plain" => {
                 plain.fill(value);
-                timed_exchange(&peer, || plain_send(&peer, &plain))
+                timed_exchange(&peer, || plain_send(&peer, plain))
             }
             "copy" => {
                 plain.fill(value);
                 timed_exchange(&peer, || {
-                    copy.copy_from_slice(&plain);
-                    plain_send(&peer, &copy);
+                    copy.copy_from_slice(plain);
+                    plain_send(&peer, copy);
                 })
             }
             "paper" => {

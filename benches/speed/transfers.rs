@@ -2,11 +2,11 @@
 
 use guarded_mpi::mpi::datatype::{UserDatatype, View};
 use guarded_mpi::mpi::request::scope;
-use guarded_mpi::{GuardedVec, guarded_vec, mpi::traits::*, ndarray::s};
+use guarded_mpi::{GuardedVec, OnConflict, guarded_vec, mpi::traits::*, ndarray::s};
 
 use crate::World;
 use crate::measure::{MIB, Samples, Target, check, interleave, report, resident_bytes, size, time};
-use crate::sweep::{acknowledge, timed_exchange};
+use crate::sweep::{MALLOC_OFFSET, acknowledge, at_offset, room, timed_exchange};
 
 pub(crate) fn time_to_return(world: &World) {
     let peer = world.process_at_rank(1 - world.rank());
@@ -47,7 +47,8 @@ pub(crate) fn time_to_return(world: &World) {
 pub(crate) fn receive(world: &World) {
     let peer = world.process_at_rank(1 - world.rank());
     for len in [8, 4 * MIB, 16 * MIB, 64 * MIB] {
-        let (mut plain, mut buffer, mut value) = (vec![0u8; len], guarded_vec![0u8; len], 0u8);
+        let (mut plain, mut buffer, mut value) = (room(len), guarded_vec![0u8; len], 0u8);
+        let plain = at_offset(&mut plain, 0, len);
         let [unguarded, guarded] = interleave(21, if len == 8 { 1001 } else { 3 }, |contender| {
             value = value.wrapping_add(1);
             if world.rank() == 1 {
@@ -56,12 +57,12 @@ pub(crate) fn receive(world: &World) {
             world.barrier();
             if world.rank() == 1 {
                 peer.receive::<u8>();
-                peer.send(&plain);
+                peer.send(plain);
                 return 1.0;
             }
             let seconds = time(|| match contender {
                 0 => scope(|scope| {
-                    let request = peer.immediate_receive_into(scope, &mut plain);
+                    let request = peer.immediate_receive_into(scope, &mut *plain);
                     peer.send(&0u8);
                     request.wait();
                 }),
@@ -71,7 +72,7 @@ pub(crate) fn receive(world: &World) {
                     buffer = receiving.wait().unwrap().0;
                 }
             });
-            check(if contender == 0 { &plain } else { &buffer }, value);
+            check(if contender == 0 { plain } else { &buffer }, value);
             seconds
         });
         let target = if len == 8 { Target::None } else { Target::AtMost(1.0) };
@@ -86,16 +87,18 @@ pub(crate) fn receive(world: &World) {
 /// The paper's own test.
 pub(crate) fn hundred_sends(world: &World) {
     let peer = world.process_at_rank(1 - world.rank());
-    let (mut plain, buffer) = (vec![1u8; MIB], guarded_vec![1u8; MIB]);
+    let (plain, buffer, mut inbox) = (vec![1u8; MIB], guarded_vec![1u8; MIB], room(MIB));
     let mut extra_memory = Samples(vec![0.0]);
     // The last contender only reads the memory in use, which takes long.
     let [copied, guarded, _] = interleave(15, 3, |contender| {
         if world.rank() == 1 {
-            plain.fill(0);
+            // Each contender is received at its own offset in the page.
+            let inbox = at_offset(&mut inbox, if contender == 0 { MALLOC_OFFSET } else { 0 }, MIB);
+            inbox.fill(0);
             peer.send(&0u8);
-            (0..100).for_each(|_| _ = peer.receive_into(&mut plain));
+            (0..100).for_each(|_| _ = peer.receive_into(inbox));
             peer.send(&0u8);
-            check(&plain, 1);
+            check(inbox, 1);
             return 1.0;
         }
         let before = resident_bytes();
@@ -125,39 +128,65 @@ pub(crate) fn hundred_sends(world: &World) {
     report("100 sends of 1 MiB: extra MiB", &extra_memory, Target::AtMost(2.0));
 }
 
-/// Packing, which `isend_part` does, against an unguarded derived datatype.
+/// Packing, which `isend_part` does, against a derived datatype, while the program updates the
+/// cells between the columns. To keep the promise, a datatype needs the whole span protected.
 pub(crate) fn column(world: &World) {
-    const SIDE: usize = 2048;
-    let peer = world.process_at_rank(1 - world.rank());
-    let grid = GuardedVec::from_elem(f64::from_bits(0x0101_0101_0101_0101), SIDE * SIDE);
-    for width in [1, 4, 64] {
+    const SIDE: usize = 1024;
+    const ONES: f64 = f64::from_bits(0x0101_0101_0101_0101);
+    let (peer, me) = (world.process_at_rank(1 - world.rank()), world.this_process());
+    let [mut plain, mut protected] = [(); 2].map(|()| GuardedVec::from_elem(ONES, SIDE * SIDE));
+    protected.set_on_conflict(OnConflict::Copy);
+    for width in [64, 1] {
         let mut inbox = guarded_vec![0.0; SIDE * width];
-        let [derived, packed] = interleave(21, 11, |contender| match (world.rank(), contender) {
-            (1, _) => {
-                peer.send(&0u8);
-                peer.receive_into(&mut inbox);
-                peer.send(&0u8);
-                check(bytemuck::cast_slice(&inbox), 1);
-                1.0
-            }
-            (_, 0) => timed_exchange(&peer, || {
-                let datatype = UserDatatype::vector(
-                    SIDE as i32,
-                    width as i32,
-                    SIDE as i32,
-                    &f64::equivalent_datatype(),
-                );
-                // SAFETY: the datatype stays inside the grid.
-                peer.send(&unsafe { View::with_count_and_datatype(&grid[..], 1, &datatype) });
-            }),
-            _ => timed_exchange(&peer, || {
-                grid.isend_part((SIDE, SIDE), s![.., ..width], &peer, 0).unwrap().wait().unwrap()
-            }),
-        });
-        report(
-            format_args!("{width} of {SIDE} columns: packed / derived datatype"),
-            &packed.over(&derived),
-            Target::None,
+        let datatype = UserDatatype::vector(
+            SIDE as i32,
+            width as i32,
+            SIDE as i32,
+            &f64::equivalent_datatype(),
         );
+        let update = |grid: &mut GuardedVec<f64>| {
+            grid.view_part_mut((SIDE, SIDE), s![.., width..]).unwrap().fill(2.0)
+        };
+        let send_derived = |grid: &GuardedVec<f64>| {
+            // SAFETY: the datatype stays inside the grid.
+            peer.send(&unsafe { View::with_count_and_datatype(&grid[..], 1, &datatype) });
+        };
+        let [unguarded, guarded, packed] =
+            interleave(21, 5, |contender| match (world.rank(), contender) {
+                (1, _) => {
+                    peer.send(&0u8);
+                    peer.receive_into(&mut inbox);
+                    peer.send(&0u8);
+                    check(bytemuck::cast_slice(&inbox), 1);
+                    1.0
+                }
+                (_, 0) => timed_exchange(&peer, || {
+                    send_derived(&plain);
+                    update(&mut plain);
+                }),
+                (_, 1) => {
+                    let seconds = timed_exchange(&peer, || {
+                        // A send to this rank stands in for the protection of the span.
+                        protected.issend_range(.., &me, 0).unwrap();
+                        send_derived(&protected);
+                        update(&mut protected);
+                    });
+                    GuardedVec::<f64>::recv(&me, 0).unwrap();
+                    guarded_mpi::wait_all().unwrap();
+                    seconds
+                }
+                _ => timed_exchange(&peer, || {
+                    let ticket = plain.isend_part((SIDE, SIDE), s![.., ..width], &peer, 0).unwrap();
+                    update(&mut plain);
+                    ticket.wait().unwrap();
+                }),
+            });
+        for (name, rival) in [("protected", guarded), ("unguarded", unguarded)] {
+            report(
+                format_args!("{width} of {SIDE} columns: packed / {name} datatype"),
+                &packed.over(&rival),
+                Target::None,
+            );
+        }
     }
 }

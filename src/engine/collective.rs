@@ -13,7 +13,7 @@ use mpi::traits::{AsRaw, Communicator};
 
 use super::handle::Handle;
 use super::label::{Call, Label, Peers};
-use super::launch::{Launch, Parts, new_request};
+use super::launch::{Launch, new_request};
 use super::part::{Input, Output, Part, Role};
 use super::runtime::Runtime;
 use crate::error::{Error, ErrorKind, Result, ensure};
@@ -169,37 +169,32 @@ impl<'c> Collective<'c> {
         call: impl FnOnce(Arguments) -> c_int,
     ) -> Result<Handle> {
         let Self { runtime, label, comm, rank, root, size, arrays, .. } = self;
-        runtime.launch::<T>(
-            label,
-            Parts { input, output, spare: None },
-            |launch: &mut Launch<'_>| {
-                launch.operation.arrays = arrays;
-                // SAFETY: see the module's comment. The request is never started.
-                unsafe {
-                    if comm != ffi::RSMPI_COMM_WORLD {
-                        let anchor = |request| {
-                            ffi::MPI_Recv_init(
-                                launch.output,
-                                0,
-                                ffi::RSMPI_UINT8_T,
-                                rank,
-                                0,
-                                comm,
-                                request,
-                            )
-                        };
-                        launch.operation.anchor = Some(new_request(anchor)?);
-                    }
+        runtime.launch::<T>(label, input.as_ref(), output.as_ref(), |launch: &mut Launch<'_>| {
+            launch.operation.arrays = arrays;
+            // SAFETY: see the module's comment. The request is never started.
+            unsafe {
+                if comm != ffi::RSMPI_COMM_WORLD {
+                    let anchor = |request| {
+                        ffi::MPI_Recv_init(
+                            launch.output,
+                            0,
+                            ffi::RSMPI_UINT8_T,
+                            rank,
+                            0,
+                            comm,
+                            request,
+                        )
+                    };
+                    launch.operation.anchor = Some(new_request(anchor)?);
                 }
-                let arrays = [0, 1, 2, 3]
-                    .map(|index| launch.operation.arrays.as_ptr().wrapping_add(index * size));
-                let (send, receive, datatype) =
-                    (launch.input, launch.output, launch.layout.datatype);
-                launch.request(0, |request| {
-                    call(Arguments { send, receive, datatype, arrays, root, comm, request })
-                })
-            },
-        )
+            }
+            let arrays = [0, 1, 2, 3]
+                .map(|index| launch.operation.arrays.as_ptr().wrapping_add(index * size));
+            let (send, receive, datatype) = (launch.input, launch.output, launch.layout.datatype);
+            launch.request(0, |request| {
+                call(Arguments { send, receive, datatype, arrays, root, comm, request })
+            })
+        })
     }
 
     pub(crate) fn barrier(self) -> Result<Handle> {

@@ -2,10 +2,12 @@
 //!
 //! When the receive buffer is contiguous, Open MPI's `ob1` layer copies the sender's whole length
 //! into it, and reports the truncation afterwards. With any other datatype it stops at the end.
-//! So there, each receive is posted with two spare bytes that lie elsewhere.
+//! So there, a receive is *fenced*: posted with two spare bytes that lie elsewhere. That costs the
+//! single-copy transfer, so a receive that owns the end of its block uses a landing instead.
 
 use std::any::TypeId;
 use std::ffi::{c_int, c_void};
+use std::sync::LazyLock;
 use std::sync::atomic::AtomicU8;
 
 use mpi::ffi::{self, MPI_Aint, MPI_Datatype};
@@ -29,6 +31,11 @@ pub(super) struct Fences {
     cache: Vec<Option<(Key, MPI_Datatype)>>,
 }
 
+pub(super) fn is_needed() -> bool {
+    static IS_NEEDED: LazyLock<bool> = LazyLock::new(mpi_overruns);
+    *IS_NEEDED
+}
+
 /// Whether this is Open MPI, and not known to have chosen another layer than `ob1`.
 fn mpi_overruns() -> bool {
     /// Where `mca_base_component_t` keeps its name, in Open MPI 2 to 5.
@@ -48,11 +55,7 @@ fn mpi_overruns() -> bool {
 
 impl Fences {
     pub(super) fn new() -> Self {
-        Self { cache: vec![None; if mpi_overruns() { CACHE_SIZE } else { 0 }] }
-    }
-
-    pub(super) fn are_needed(&self) -> bool {
-        !self.cache.is_empty()
+        Self { cache: vec![None; if is_needed() { CACHE_SIZE } else { 0 }] }
     }
 
     /// As [`Layout::describe`], for a receive into `address`.
@@ -66,7 +69,7 @@ impl Fences {
         count: usize,
         start: impl FnOnce(c_int, MPI_Datatype) -> Result<R>,
     ) -> Result<R> {
-        if !self.are_needed() {
+        if !is_needed() {
             // SAFETY: the caller's promise.
             return unsafe { layout.describe(count, start) };
         }

@@ -7,9 +7,9 @@ use std::time::Instant;
 use mpi::ffi::{self, MPI_Comm};
 
 use super::errors::checked;
-use super::operation::Mpi;
 use super::report;
 use super::runtime::Runtime;
+use super::transport::Mpi;
 use crate::config::SETTINGS;
 use crate::error::Result;
 use crate::guard::Table;

@@ -3,8 +3,9 @@
 use std::task::Waker;
 
 use super::driver;
-use super::operation::{Mpi, Statuses, is_reapable};
+use super::operation::{Statuses, is_reapable};
 use super::runtime::Runtime;
+use super::transport::Mpi;
 use crate::error::{Result, ensure};
 use crate::guard::{Slot, Table, Transport};
 use crate::sys;
@@ -87,7 +88,10 @@ impl Handle {
 
     #[inline]
     pub(crate) fn wait(&mut self) -> Result<Statuses> {
-        spin_until(|| self.try_finish())
+        match self.slot {
+            Some(slot) => spin_until(|| self.collect(slot).transpose()),
+            None => Ok(Statuses::new()),
+        }
     }
 
     /// Has `waker` woken when it is worth calling `try_finish` again.

@@ -11,23 +11,13 @@ use super::errors::checked;
 use super::fence::Fences;
 use super::handle::Handle;
 use super::label::Label;
-use super::lease::Lease;
 use super::operation::{Operation, is_reapable};
 use super::part::{Part, Role};
 use super::runtime::Runtime;
-use super::staging::Staging;
+use super::transport::{Mpi, blank_operation};
 use crate::Element;
 use crate::error::Result;
-use crate::guard::Transport;
-
-/// What an operation reads and writes.
-#[derive(Default)]
-pub(super) struct Parts<'a> {
-    pub(super) input: Option<Part<'a>>,
-    pub(super) output: Option<Part<'a>>,
-    /// Used instead of pooled memory if a part is staged.
-    pub(super) spare: Option<&'a mut Option<Staging>>,
-}
+use crate::guard::{Table, Transport};
 
 /// An operation that is starting. While one exists, this thread may call MPI.
 ///
@@ -66,7 +56,12 @@ impl Launch<'_> {
         let start =
             |count, datatype| new_request(|request| start(address, count, datatype, request));
         // SAFETY: while a `Launch` exists, this thread may call MPI and the datatype is live.
-        let request = unsafe { self.fences.describe(self.layout, address, elements.len(), start) }?;
+        let request = unsafe {
+            match self.operation.leases[1].landing {
+                Some(_) => self.layout.describe(elements.len(), start),
+                None => self.fences.describe(self.layout, address, elements.len(), start),
+            }
+        }?;
         self.operation.requests.push((request, elements.len()));
         Ok(())
     }
@@ -80,64 +75,73 @@ pub(super) fn new_request(start: impl FnOnce(*mut MPI_Request) -> c_int) -> Resu
 }
 
 impl Runtime {
-    #[inline]
+    /// Starts an operation that reads `input` and writes `output`, with the calls in `start`.
+    #[inline(always)]
     pub(super) fn launch<T: Element>(
         &self,
         label: Label,
-        parts: Parts<'_>,
+        input: Option<&Part<'_>>,
+        output: Option<&Part<'_>>,
         start: impl FnOnce(&mut Launch<'_>) -> Result<()>,
     ) -> Result<Handle> {
         // Before any lock: a derived type takes rsmpi's, and may panic.
         let datatype = T::equivalent_datatype();
         let raw_datatype = datatype.as_raw();
-        let Parts { input, output, spare } = parts;
-        let spare = match spare {
-            Some(spare) => spare,
-            None => &mut None,
-        };
-        let mut lease = |part: &Option<Part<'_>>| {
-            part.as_ref().map_or(Ok(Lease::empty()), |part| Lease::acquire(part, &label, spare))
-        };
-        let mut operation = Operation::new(label, [lease(&input)?, lease(&output)?]);
+        let mut operation = blank_operation(label);
+        if let Some(part) = input {
+            operation.leases[0].acquire(part, &label)?;
+        }
+        if let Some(part) = output {
+            operation.leases[1].acquire(part, &label)?;
+        }
+        let updates = output.is_some_and(|part| part.role == Role::Update);
 
         self.with_mpi(|table| {
             // SAFETY: `with_mpi` allows MPI calls, and `datatype` outlives this closure.
             let layout = unsafe { table.transport.datatypes.layout::<T>(raw_datatype) }?;
-            let [input, mut output_address] =
+            let [input, mut output] =
                 operation.leases.each_ref().map(|lease| lease.address.cast::<c_void>());
-            if input == output_address {
+            if input == output {
                 // Both are empty, but MPICH refuses equal addresses all the same.
-                output_address = output_address.wrapping_byte_add(align_of::<u128>());
+                output = output.wrapping_byte_add(align_of::<u128>());
             }
-            if let Err(error) = start(&mut Launch {
-                input,
-                output: output_address,
-                layout,
-                operation: &mut operation,
-                fences: &mut table.transport.fences,
-            }) {
-                let has_started = !operation.requests.is_empty();
-                operation.fail(error);
-                if !has_started {
-                    return table.transport.retire(operation).map(|_| Handle::COMPLETE);
-                }
-                // The requests that did start keep the buffers, so the handle reports the error.
-                operation.cancel();
-            }
-            operation.requests.reverse();
-            operation.updates = output.is_some_and(|part| part.role == Role::Update);
-            operation
-                .leases
-                .iter()
-                .filter_map(|lease| lease.counter)
-                .for_each(|counter| counter.add(1));
-
-            table.reap(is_reapable);
-            if operation.may_be_complete() && table.transport.test(&mut operation) {
-                return table.transport.retire(operation).map(|_| Handle::COMPLETE);
-            }
-            operation.count_in_flight();
-            Ok(Handle::new(table.insert(operation)))
+            let fences = &mut table.transport.fences;
+            let started =
+                start(&mut Launch { input, output, layout, operation: &mut operation, fences });
+            let handle = park(table, operation, started, updates);
+            table.transport.replace_blank();
+            handle
         })
     }
+}
+
+/// Keeps an operation until it completes, unless it has already.
+fn park(
+    table: &mut Table<Mpi>,
+    mut operation: Box<Operation>,
+    started: Result<()>,
+    updates: bool,
+) -> Result<Handle> {
+    if let Err(error) = started {
+        operation.fail(error);
+        if operation.requests.is_empty() {
+            return table.transport.retire(operation).map(|_| Handle::COMPLETE);
+        }
+        // The requests that did start keep the buffers, so the handle reports the error.
+        operation.cancel();
+    }
+    operation.requests.reverse();
+    operation.updates = updates;
+    operation
+        .leases
+        .iter()
+        .filter_map(|lease| lease.counter)
+        .for_each(|counter| counter.add_alone(1));
+
+    table.reap(is_reapable);
+    if operation.may_be_complete() && table.transport.test(&mut operation) {
+        return table.transport.retire(operation).map(|_| Handle::COMPLETE);
+    }
+    operation.count_in_flight();
+    Ok(Handle::new(table.insert(operation)))
 }

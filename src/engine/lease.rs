@@ -2,103 +2,85 @@
 //! back. Every operation goes through here, so this is where the promise is kept.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering};
 
+use super::copy::{copy, copy_atomics};
 use super::label::Label;
 use super::memory::address;
 use super::part::{Part, Role};
 use super::region::Region;
 use super::runtime::Runtime;
 use super::staging::Staging;
-use super::{faults, report};
+use super::{faults, fence, report};
 use crate::OnConflict;
 use crate::config::SETTINGS;
 use crate::counters::{self, Counter};
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::guard::{Claim, Intent, Span, overlap};
-use crate::sys;
+use crate::sys::{self, Landing};
 
-/// Memory that stays valid and writable, at one address, until the lease is dropped.
+/// Memory that stays valid and writable, at one address, from `acquire` until `release`.
 pub(super) struct Lease {
     pub(super) address: *mut u8,
     pub(super) len: usize,
     /// Which counter the operation adds to, once it has started.
     pub(super) counter: Option<&'static Counter>,
-    /// How many bytes the drop makes visible in the buffer.
+    /// How many bytes `release` makes visible in the buffer.
     pub(super) arrived: usize,
+    pub(super) is_staged: bool,
+    /// Set if `address` is in a view that can be overrun safely.
+    pub(super) landing: Option<Landing>,
     /// Kept for as long as MPI or the claim uses the buffer's memory.
     region: Option<Arc<Region>>,
     claim: Option<Claim>,
-    pub(super) staging: Option<Staging>,
+    staging: Staging,
     /// Set under the `abort` policy.
     watched: Option<Box<Label>>,
 }
 
+/// The address of a lease of no bytes.
+const NOWHERE: *mut u8 = std::ptr::dangling_mut::<u128>().cast();
+
 impl Lease {
-    /// `spare` is used instead of pooled memory if the part is staged.
-    #[inline]
-    pub(super) fn acquire(
-        part: &Part<'_>,
-        label: &Label,
-        spare: &mut Option<Staging>,
-    ) -> Result<Self> {
-        let mut lease = Self::empty();
-        let Some(region) = part.region.filter(|_| part.len > 0) else { return Ok(lease) };
-        lease.len = part.len;
-        let receives = matches!(part.role, Role::Receive | Role::Update);
-        for run in part.runs() {
-            region.admit(
-                run,
-                if receives { Intent::Receive } else { Intent::Send },
-                label.call.site,
-            )?;
+    pub(super) fn new() -> Self {
+        Self {
+            address: NOWHERE,
+            len: 0,
+            counter: None,
+            arrived: 0,
+            is_staged: false,
+            landing: None,
+            region: None,
+            claim: None,
+            staging: Staging::default(),
+            watched: None,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn acquire(&mut self, part: &Part<'_>, label: &Label) -> Result<()> {
+        let Some(region) = part.region.filter(|_| part.len > 0) else { return Ok(()) };
+        self.len = part.len;
+        let intent = if part.role.writes() { Intent::Receive } else { Intent::Send };
+        if !region.is_clear_for(intent) {
+            part.runs().iter().try_for_each(|run| region.admit(run, intent, label.call.site))?;
         }
 
         let policy = region.policy();
-        let is_shared = matches!(part.role, Role::SharedSend(_));
-        let wants_protection =
-            part.len >= SETTINGS.copy_threshold() || policy == OnConflict::Abort || is_shared;
         if policy == OnConflict::TypesOnly
             && part.role == Role::OwnedSend
             && region.guard.is_pristine()
         {
-            lease.lend_in_place(region, part, &counters::SENDS_UNPROTECTED);
-        } else if wants_protection && let Some(claim) = protect(region, part, label, receives) {
-            lease.claim = Some(claim);
-            lease.watched = (policy == OnConflict::Abort).then(|| Box::new(*label));
-            lease.lend_in_place(
-                region,
-                part,
-                if receives { &counters::RECEIVES_PROTECTED } else { &counters::SENDS_PROTECTED },
-            );
-        } else {
-            lease.stage(region, part, spare.take().map_or_else(|| take_staging(part.len), Ok)?);
-            lease.counter =
-                Some(if receives { &counters::RECEIVES_COPIED } else { &counters::SENDS_COPIED });
-            if receives {
-                lease.region = Some(Arc::clone(region));
-                lease.claim = Some(match &part.runs {
-                    Some(runs) => region.guard.claim_scattered(Arc::clone(runs), *label),
-                    None => region.guard.claim_staged(part.bytes.clone(), *label),
-                });
-            }
+            self.lend_in_place(region, part, &counters::SENDS_UNPROTECTED);
+            return Ok(());
         }
-        Ok(lease)
-    }
-
-    #[inline]
-    pub(super) fn empty() -> Self {
-        let address = std::ptr::dangling_mut::<u128>().cast();
-        Self {
-            address,
-            len: 0,
-            counter: None,
-            arrived: 0,
-            region: None,
-            claim: None,
-            staging: None,
-            watched: None,
+        let is_shared = matches!(part.role, Role::SharedSend(_));
+        let wants_protection =
+            part.len >= SETTINGS.copy_threshold() || policy == OnConflict::Abort || is_shared;
+        if wants_protection && self.protect(region, part, label) {
+            self.watched = (policy == OnConflict::Abort).then(|| Box::new(*label));
+            return Ok(());
         }
+        self.stage(region, part, label)
     }
 
     #[inline]
@@ -108,14 +90,81 @@ impl Lease {
         self.counter = Some(counter);
     }
 
-    #[inline]
-    fn stage(&mut self, region: &Arc<Region>, part: &Part<'_>, mut staging: Staging) {
-        assert!(part.len <= staging.capacity());
-        self.address = staging.address();
-        self.staging = Some(staging);
-        if part.role == Role::Receive {
-            return;
+    /// `false` if the part has to be staged after all.
+    fn protect(&mut self, region: &Arc<Region>, part: &Part<'_>, label: &Label) -> bool {
+        let block = region.block();
+        if part.runs.is_some() || !block.has_two_views() || !faults::is_armed() {
+            return false;
         }
+        region.register();
+        let mut pages = region.guard.pages_of(&part.bytes);
+        if part.is_last && block.is_huge() {
+            // Protecting only some of a huge page would break it up for good.
+            pages.end = pages.end.next_multiple_of(sys::huge_page_size());
+        }
+        let (claim, counter) = match part.role.writes() {
+            true => (
+                region.guard.claim_receive(part.bytes.clone(), pages, *label),
+                &counters::RECEIVES_PROTECTED,
+            ),
+            false => (
+                region.guard.claim_send(part.bytes.clone(), pages, *label),
+                &counters::SENDS_PROTECTED,
+            ),
+        };
+        let Ok(claim) = claim else { return false };
+        self.claim = Some(claim);
+        self.lend_in_place(region, part, counter);
+        if part.may_overrun && part.bytes.end == block.len() && fence::is_needed() {
+            self.landing = block.landing();
+            self.address = self
+                .landing
+                .as_ref()
+                .map_or(self.address, |landing| landing.address(part.bytes.start));
+        }
+        true
+    }
+
+    #[inline(always)]
+    fn stage(&mut self, region: &Arc<Region>, part: &Part<'_>, label: &Label) -> Result<()> {
+        self.address = match part.staging {
+            Some(dedicated) => dedicated,
+            None => {
+                self.staging.reserve(part.len).or_else(|error| self.reserve_again(error))?;
+                self.staging.address()
+            }
+        };
+        self.is_staged = true;
+        if part.role != Role::Receive {
+            self.copy_out(region, part);
+        }
+        if !part.role.writes() {
+            self.counter = Some(&counters::SENDS_COPIED);
+            return Ok(());
+        }
+        self.counter = Some(&counters::RECEIVES_COPIED);
+        self.region = Some(Arc::clone(region));
+        self.claim = Some(match &part.runs {
+            Some(runs) => region.guard.claim_scattered(Arc::clone(runs), *label),
+            None => region.guard.claim_staged(part.bytes.clone(), *label),
+        });
+        Ok(())
+    }
+
+    /// Completed operations may be holding the staging memory that is needed.
+    #[cold]
+    fn reserve_again(&mut self, error: Error) -> Result<()> {
+        if error.kind() != ErrorKind::StagingLimit {
+            return Err(error);
+        }
+        Runtime::enter()?
+            .lifecycle
+            .with(|table| table.sweep(|pending| pending.operation.is_staged()));
+        self.staging.reserve(self.len)
+    }
+
+    #[inline(always)]
+    fn copy_out(&self, region: &Arc<Region>, part: &Part<'_>) {
         // Threads that write during the copy would make it a state that the buffer never had.
         let freeze = matches!(part.role, Role::SharedSend(_)) && faults::is_armed();
         if freeze {
@@ -130,7 +179,7 @@ impl Lease {
             unsafe {
                 match part.role {
                     Role::SharedSend(width) => copy_atomics(source, target, piece.len(), width),
-                    _ => source.copy_to_nonoverlapping(target, piece.len()),
+                    _ => copy(source, target, piece.len()),
                 }
                 target = target.add(piece.len());
             }
@@ -159,12 +208,22 @@ impl Lease {
             }
     }
 
-    /// Ends the claim, delivering what arrived. MPI must have finished with the memory.
+    /// Ends the lease, delivering what arrived. MPI must have finished with the memory.
     #[inline]
     pub(super) fn release(&mut self) {
-        if let (Some(claim), Some(region)) = (self.claim.take(), &self.region) {
-            self.end(region, claim);
+        if self.len == 0 {
+            return;
         }
+        if let Some(region) = self.region.take() {
+            self.landing = None;
+            if let Some(claim) = self.claim.take() {
+                self.end(&region, claim);
+            }
+            self.watched = None;
+        }
+        self.staging.release();
+        (self.address, self.len, self.arrived) = (NOWHERE, 0, 0);
+        (self.counter, self.is_staged) = (None, false);
     }
 
     fn end(&self, region: &Region, claim: Claim) {
@@ -173,10 +232,7 @@ impl Lease {
             // SAFETY: the pieces add up to at most `len` bytes of the staging memory, and the
             // guard names a view in which each is writable. The claim keeps safe code off them.
             unsafe {
-                source.copy_to_nonoverlapping(
-                    address(region.block(), view, piece.start),
-                    piece.len(),
-                );
+                copy(source, address(region.block(), view, piece.start), piece.len());
                 source = source.add(piece.len());
             }
         });
@@ -195,54 +251,5 @@ impl Drop for Lease {
     #[inline]
     fn drop(&mut self) {
         self.release();
-    }
-}
-
-/// `None` if the part has to be staged after all.
-fn protect(region: &Arc<Region>, part: &Part<'_>, label: &Label, receives: bool) -> Option<Claim> {
-    let block = region.block();
-    if part.runs.is_some() || !block.has_two_views() || !faults::is_armed() {
-        return None;
-    }
-    region.register();
-    let mut pages = region.guard.pages_of(&part.bytes);
-    if part.is_last && block.is_huge() {
-        // Protecting only some of a huge page would break it up for good.
-        pages.end = pages.end.next_multiple_of(sys::huge_page_size());
-    }
-    match receives {
-        true => region.guard.claim_receive(part.bytes.clone(), pages, *label).ok(),
-        false => region.guard.claim_send(part.bytes.clone(), pages, *label).ok(),
-    }
-}
-
-#[inline]
-fn take_staging(bytes: usize) -> Result<Staging> {
-    Staging::take(bytes).or_else(|error| {
-        // Completed operations may be holding what is needed.
-        if error.kind() == ErrorKind::StagingLimit {
-            Runtime::enter()?
-                .lifecycle
-                .with(|table| table.sweep(|pending| pending.operation.is_staged()));
-        }
-        Staging::take(bytes)
-    })
-}
-
-/// # Safety
-/// `source` must be `len` readable bytes of atomics of `width` bytes, and `target` as many
-/// writable ones, aligned alike.
-unsafe fn copy_atomics(source: *mut u8, target: *mut u8, len: usize, width: usize) {
-    for offset in (0..len).step_by(width) {
-        // SAFETY: the caller's promise. A relaxed load is allowed on read-only memory.
-        unsafe {
-            let (from, to) = (source.add(offset), target.add(offset));
-            match width {
-                8 => to.cast::<u64>().write((*from.cast::<AtomicU64>()).load(Ordering::Relaxed)),
-                4 => to.cast::<u32>().write((*from.cast::<AtomicU32>()).load(Ordering::Relaxed)),
-                2 => to.cast::<u16>().write((*from.cast::<AtomicU16>()).load(Ordering::Relaxed)),
-                _ => to.write((*from.cast::<AtomicU8>()).load(Ordering::Relaxed)),
-            }
-        }
     }
 }

@@ -4,6 +4,7 @@
 //! is held across an MPI call, so a fault taken inside MPI can always be served.
 
 pub(crate) mod collective;
+mod copy;
 mod datatype;
 mod driver;
 mod errors;
@@ -23,6 +24,7 @@ mod region;
 mod report;
 mod runtime;
 mod staging;
+mod transport;
 mod waiter;
 
 pub use faults::reinstall_fault_handler;

@@ -7,18 +7,17 @@ use std::sync::Arc;
 use mpi::ffi::{self, MPI_Request, MPI_Status};
 use smallvec::SmallVec;
 
-use super::datatype::{Datatypes, Layout};
-use super::errors::{ErrorHandler, checked};
-use super::fence::Fences;
+use super::datatype::Layout;
+use super::errors::checked;
 use super::label::Label;
 use super::lease::Lease;
 use super::persistent::Channel;
 use super::region::Region;
-use super::report;
+use super::{fence, report};
 use crate::Status;
 use crate::counters::{BYTES_IN_FLIGHT, OPERATIONS_IN_FLIGHT};
 use crate::error::{Error, ErrorKind, Result};
-use crate::guard::{Pending, Span, Transport};
+use crate::guard::{Pending, Span};
 
 /// One for each message that was received.
 pub(crate) type Statuses = SmallVec<[Status; 1]>;
@@ -26,7 +25,7 @@ pub(crate) type Statuses = SmallVec<[Status; 1]>;
 pub(super) struct Operation {
     pub(super) label: Label,
     /// Those that have yet to complete, the next one last. A receive's has its room in elements.
-    pub(super) requests: SmallVec<[(MPI_Request, usize); 1]>,
+    pub(super) requests: Vec<(MPI_Request, usize)>,
     /// An inactive request that keeps the communicator alive: Open MPI's collectives do not.
     pub(super) anchor: Option<MPI_Request>,
     pub(super) leases: [Lease; 2],
@@ -51,13 +50,12 @@ enum Cancel {
 }
 
 impl Operation {
-    #[inline]
-    pub(super) fn new(label: Label, leases: [Lease; 2]) -> Self {
+    pub(super) fn new(label: Label) -> Self {
         Self {
             label,
-            requests: SmallVec::new(),
+            requests: Vec::new(),
             anchor: None,
-            leases,
+            leases: [Lease::new(), Lease::new()],
             receives: None,
             updates: false,
             arrays: Vec::new(),
@@ -88,7 +86,7 @@ impl Operation {
     }
 
     pub(super) fn is_staged(&self) -> bool {
-        self.leases.iter().any(|lease| lease.staging.is_some())
+        self.leases.iter().any(|lease| lease.is_staged)
     }
 
     /// Whether it is worth testing at once: a small send is usually complete by then.
@@ -100,8 +98,8 @@ impl Operation {
 
     pub(super) fn count_in_flight(&mut self) {
         self.is_counted = true;
-        OPERATIONS_IN_FLIGHT.add(1);
-        BYTES_IN_FLIGHT.add(self.leases[0].len + self.leases[1].len);
+        OPERATIONS_IN_FLIGHT.add_alone(1);
+        BYTES_IN_FLIGHT.add_alone(self.leases[0].len + self.leases[1].len);
     }
 
     /// The first error is the one that is kept.
@@ -110,6 +108,91 @@ impl Operation {
         if self.outcome.is_ok() {
             self.outcome =
                 Err(Error::new(error.kind(), format_args!("{} failed: {error}", self.label)));
+        }
+    }
+
+    /// Whether every request has completed.
+    ///
+    /// # Safety
+    /// This thread must be allowed to call MPI.
+    #[inline]
+    pub(super) unsafe fn test(&mut self) -> bool {
+        if self.cancel == Cancel::Wanted {
+            self.cancel = Cancel::Issued;
+            for (request, _) in &mut self.requests {
+                // SAFETY: the request is live. If this fails, the receive just stays pending.
+                let _ = checked(|| unsafe { ffi::MPI_Cancel(request) });
+            }
+        }
+        while let Some(&mut (ref mut request, room)) = self.requests.last_mut() {
+            // SAFETY: a status is plain integers.
+            let (mut done, mut status) = (0, unsafe { mem::zeroed::<MPI_Status>() });
+            // SAFETY: the request is live, and the caller allows the call.
+            let tested = checked(|| unsafe { ffi::MPI_Test(request, &mut done, &mut status) });
+            if done == 0 {
+                let Err(error) = tested else { return false };
+                report::die(format_args!(
+                    "MPI failed, and may still be using the buffer of {}: {error}",
+                    self.label
+                ));
+            }
+            if let Some(channel) = &self.channel {
+                channel.put_back(*request);
+            }
+            self.requests.pop();
+            // SAFETY: as above, and `receives` is only set for receives.
+            let recorded = tested.and_then(|()| {
+                self.receives.map_or(Ok(()), |layout| unsafe { self.record(layout, &status, room) })
+            });
+            if let Err(error) = recorded {
+                // A collective's own receives cannot be fenced.
+                if error.kind() == ErrorKind::Truncated
+                    && self.receives.is_none()
+                    && fence::is_needed()
+                {
+                    report::die(format_args!(
+                        "the ranks disagree on the lengths of {}, and Open MPI may have written past a buffer: {error}",
+                        self.label
+                    ));
+                }
+                if let (ErrorKind::Truncated, Some(landing)) =
+                    (error.kind(), &mut self.leases[1].landing)
+                {
+                    landing.mark_overrun();
+                }
+                self.fail(error);
+            }
+        }
+        true
+    }
+
+    /// Gives the buffers back, and leaves the operation as new.
+    ///
+    /// # Safety
+    /// As for `test`, and no request may be pending.
+    #[inline]
+    pub(super) unsafe fn finish(&mut self) -> Result<Statuses> {
+        let [input, output] = &mut self.leases;
+        if mem::take(&mut self.updates) {
+            output.arrived = output.len;
+        }
+        if mem::take(&mut self.is_counted) {
+            OPERATIONS_IN_FLIGHT.subtract_alone(1);
+            BYTES_IN_FLIGHT.subtract_alone(input.len + output.len);
+        }
+        if let Some(mut anchor) = self.anchor.take() {
+            // SAFETY: the request is inactive and ours, and the caller allows the call.
+            let _ = checked(|| unsafe { ffi::MPI_Request_free(&mut anchor) });
+        }
+        input.release();
+        output.release();
+        if let Some(channel) = self.channel.take() {
+            channel.finish();
+        }
+        (self.receives, self.cancel, self.arrays) = (None, Cancel::No, Vec::new());
+        match &self.outcome {
+            Ok(statuses) if statuses.is_empty() => Ok(Statuses::new()),
+            _ => mem::replace(&mut self.outcome, Ok(Statuses::new())),
         }
     }
 
@@ -139,135 +222,16 @@ impl Operation {
 /// Not under `abort`, and not a staged receive: timing would decide whether a raw write is
 /// reported, or lands on top of the message.
 #[inline]
-pub(super) fn is_reapable(pending: &Pending<Operation>) -> bool {
+pub(super) fn is_reapable(pending: &Pending<Box<Operation>>) -> bool {
     let [input, output] = &pending.operation.leases;
-    !pending.has_handle()
-        || !(input.is_watched() || output.is_watched() || output.staging.is_some())
+    !pending.has_handle() || !(input.is_watched() || output.is_watched() || output.is_staged)
 }
 
-pub(super) fn may_hold_a_fault(pending: &Pending<Operation>) -> bool {
+pub(super) fn may_hold_a_fault(pending: &Pending<Box<Operation>>) -> bool {
     let [input, output] = &pending.operation.leases;
-    (output.has_claim() && output.staging.is_none()) || (input.has_claim() && !input.is_watched())
-}
-
-/// The real transport.
-///
-/// Operations are tested only on threads that may call MPI, and none is left after finalize.
-pub(super) struct Mpi {
-    pub(super) errors: ErrorHandler,
-    pub(super) datatypes: Datatypes,
-    pub(super) fences: Fences,
-    /// A receive was dropped on a thread that could not cancel it.
-    pub(super) owes_cancels: bool,
-    /// The first failure that had no handle left to report it.
-    pub(super) unreported: Option<Error>,
+    (output.has_claim() && !output.is_staged) || (input.has_claim() && !input.is_watched())
 }
 
 // SAFETY: MPI's handles name objects of the process, not of a thread; the threading level only
 // limits who may make calls. The leases' pointers are to memory that the leases own.
-unsafe impl Send for Mpi {}
-// SAFETY: as above.
 unsafe impl Send for Operation {}
-
-impl Mpi {
-    pub(super) fn new(errors: ErrorHandler) -> Self {
-        Self {
-            errors,
-            datatypes: Datatypes::default(),
-            fences: Fences::new(),
-            owes_cancels: false,
-            unreported: None,
-        }
-    }
-
-    pub(super) fn free_resources(&mut self) {
-        // SAFETY: only finalize calls this, from inside `MPI_Finalize` and under the lock.
-        unsafe {
-            self.fences.free();
-            self.datatypes.free();
-            super::persistent::free_dropped();
-        }
-    }
-}
-
-impl Transport for Mpi {
-    type Operation = Operation;
-    type Outcome = Result<Statuses>;
-
-    #[inline]
-    fn test(&mut self, operation: &mut Operation) -> bool {
-        if operation.cancel == Cancel::Wanted {
-            operation.cancel = Cancel::Issued;
-            for (request, _) in &mut operation.requests {
-                // SAFETY: the request is live. If this fails, the receive just stays pending.
-                let _ = checked(|| unsafe { ffi::MPI_Cancel(request) });
-            }
-        }
-        while let Some(&mut (ref mut request, room)) = operation.requests.last_mut() {
-            // SAFETY: a status is plain integers.
-            let (mut done, mut status) = (0, unsafe { mem::zeroed::<MPI_Status>() });
-            // SAFETY: the request is live, and this thread may call MPI (see `Mpi`).
-            let tested = checked(|| unsafe { ffi::MPI_Test(request, &mut done, &mut status) });
-            if done == 0 {
-                let Err(error) = tested else { return false };
-                report::die(format_args!(
-                    "MPI failed, and may still be using the buffer of {}: {error}",
-                    operation.label
-                ));
-            }
-            if let Some(channel) = &operation.channel {
-                channel.put_back(*request);
-            }
-            operation.requests.pop();
-            // SAFETY: as above, and `receives` is only set for receives.
-            let recorded = tested.and_then(|()| {
-                operation
-                    .receives
-                    .map_or(Ok(()), |layout| unsafe { operation.record(layout, &status, room) })
-            });
-            if let Err(error) = recorded {
-                // A collective's own receives cannot be fenced.
-                if error.kind() == ErrorKind::Truncated
-                    && operation.receives.is_none()
-                    && self.fences.are_needed()
-                {
-                    report::die(format_args!(
-                        "the ranks disagree on the lengths of {}, and Open MPI may have written past a buffer: {error}",
-                        operation.label
-                    ));
-                }
-                operation.fail(error);
-            }
-        }
-        true
-    }
-
-    #[inline]
-    fn retire(&mut self, mut operation: Operation) -> Result<Statuses> {
-        let [input, output] = &mut operation.leases;
-        if operation.updates {
-            output.arrived = output.len;
-        }
-        if operation.is_counted {
-            OPERATIONS_IN_FLIGHT.subtract(1);
-            BYTES_IN_FLIGHT.subtract(input.len + output.len);
-        }
-        if let Some(mut anchor) = operation.anchor {
-            // SAFETY: the request is inactive and ours, and this thread may call MPI (see `Mpi`).
-            let _ = checked(|| unsafe { ffi::MPI_Request_free(&mut anchor) });
-        }
-        input.release();
-        output.release();
-        if let Some(channel) = &operation.channel {
-            channel.finish(input.staging.take().or(output.staging.take()));
-        }
-        operation.outcome
-    }
-
-    fn discard(&mut self, outcome: Result<Statuses>) {
-        if let Some(error) = outcome.err().filter(|error| error.kind() != ErrorKind::Cancelled) {
-            report::warn(format_args!("after its handle was dropped, {error}"));
-            self.unreported.get_or_insert(error);
-        }
-    }
-}

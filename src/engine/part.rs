@@ -21,6 +21,13 @@ pub(super) enum Role {
     Update,
 }
 
+impl Role {
+    #[inline]
+    pub(super) fn writes(self) -> bool {
+        matches!(self, Self::Receive | Self::Update)
+    }
+}
+
 /// Bytes of a buffer, and what an operation does with them.
 pub(super) struct Part<'a> {
     /// `None` for a buffer that has no memory.
@@ -33,6 +40,10 @@ pub(super) struct Part<'a> {
     /// Nothing that the buffer uses lies after `bytes`.
     pub(super) is_last: bool,
     pub(super) role: Role,
+    /// A receive that does not know how long its message is, and can take any address.
+    pub(super) may_overrun: bool,
+    /// If the part is staged, it goes to these `len` bytes, which outlive the operation.
+    pub(super) staging: Option<*mut u8>,
 }
 
 impl<'a> Part<'a> {
@@ -45,7 +56,16 @@ impl<'a> Part<'a> {
     ) -> Self {
         let bytes = range.start * size_of::<T>()..range.end * size_of::<T>();
         assert!(bytes.end <= region.map_or(0, |region| region.block().len()));
-        Self { region, len: bytes.len(), bytes, runs: None, is_last: range.end >= buffer_len, role }
+        Self {
+            region,
+            len: bytes.len(),
+            bytes,
+            runs: None,
+            is_last: range.end >= buffer_len,
+            role,
+            may_overrun: false,
+            staging: None,
+        }
     }
 
     #[inline]
@@ -115,6 +135,13 @@ impl<'a, T: Receivable> Output<'a, T> {
         buffer_len: usize,
     ) -> Self {
         Self(Part::new::<T>(region.as_ref(), range, buffer_len, Role::Update), PhantomData)
+    }
+
+    /// For a receive into the whole of a buffer: it also claims the unused end of the block.
+    #[inline]
+    pub(crate) fn owned(mut self) -> Self {
+        self.0.bytes.end = self.0.region.map_or(0, |region| region.block().len());
+        self
     }
 
     /// Keeps only `runs`, which are byte ranges in ascending order.

@@ -12,7 +12,6 @@ use mpi::traits::{AsRaw, Communicator};
 use super::errors::checked;
 use super::handle::Handle;
 use super::label::{Call, Label, Peers};
-use super::launch::Parts;
 use super::part::{Input, Output, Part, Role};
 use super::point_to_point::Message;
 use super::runtime::Runtime;
@@ -34,6 +33,9 @@ pub(crate) struct Channel {
     peers: Peers,
     /// The address and length of the elements in the wire view.
     bound_to: (usize, usize),
+    /// Not touched, and so not resident, unless a start is staged.
+    _staging: Staging,
+    staging_address: usize,
     state: Mutex<State>,
 }
 
@@ -42,8 +44,6 @@ struct State {
     requests: [Request; 2],
     /// Which of them has been started.
     active: Option<usize>,
-    /// Not touched, and so not resident, unless a start is staged.
-    staging: Option<Staging>,
 }
 
 fn binding(part: &Part<'_>) -> (usize, usize) {
@@ -118,7 +118,9 @@ impl Channel {
         Ok(Arc::new(Self {
             peers,
             bound_to,
-            state: Mutex::new(State { requests, active: None, staging: Some(staging) }),
+            _staging: staging,
+            staging_address: addresses[1].expose_provenance(),
+            state: Mutex::new(State { requests, active: None }),
         }))
     }
 
@@ -128,7 +130,7 @@ impl Channel {
         input: Input<'_, T>,
     ) -> Result<Handle> {
         assert!(matches!(self.peers, Peers::To(..)) && self.bound_to == binding(&input.0));
-        self.start::<T>(call, Some(input.0), None)
+        self.start::<T>(call, input.0)
     }
 
     pub(crate) fn start_receive<T: Receivable>(
@@ -137,41 +139,29 @@ impl Channel {
         output: Output<'_, T>,
     ) -> Result<Handle> {
         assert!(matches!(self.peers, Peers::From(..)) && self.bound_to == binding(&output.0));
-        self.start::<T>(call, None, Some(output.0.with_role(Role::Receive)))
+        self.start::<T>(call, output.0.with_role(Role::Receive))
     }
 
-    fn start<T: Element>(
-        self: &Arc<Self>,
-        call: Call,
-        input: Option<Part<'_>>,
-        output: Option<Part<'_>>,
-    ) -> Result<Handle> {
+    fn start<T: Element>(self: &Arc<Self>, call: Call, mut part: Part<'_>) -> Result<Handle> {
         let runtime = Runtime::enter()?;
-        // A wait on the wrong thread hands the channel back early.
-        let mut spare = lock(&self.state).take_staging()?;
-        let receives = output.is_some();
-        let started = runtime.launch::<T>(
-            Label { call, peers: self.peers },
-            Parts { input, output, spare: Some(&mut spare) },
-            |launch| {
-                let index = usize::from(launch.operation.is_staged());
-                launch.operation.receives = receives.then_some(launch.layout);
-                launch.operation.channel = Some(Arc::clone(self));
-                let mut state = lock(&self.state);
-                // SAFETY: `Launch` allows the call. The request is inactive, and is bound to the
-                // leased address: the channel's staging memory, or else the wire view.
-                launch.request(self.bound_to.1 / size_of::<T>(), |request| unsafe {
-                    *request = state.requests[index].0;
-                    ffi::MPI_Start(request)
-                })?;
-                state.active = Some(index);
-                Ok(())
-            },
-        );
-        if spare.is_some() {
-            lock(&self.state).staging = spare;
-        }
-        started
+        lock(&self.state).check_startable()?;
+        part.staging = Some(std::ptr::with_exposed_provenance_mut(self.staging_address));
+        let (label, receives) = (Label { call, peers: self.peers }, part.role.writes());
+        let (input, output) = if receives { (None, Some(&part)) } else { (Some(&part), None) };
+        runtime.launch::<T>(label, input, output, |launch| {
+            let index = usize::from(launch.operation.is_staged());
+            launch.operation.receives = receives.then_some(launch.layout);
+            launch.operation.channel = Some(Arc::clone(self));
+            let mut state = lock(&self.state);
+            // SAFETY: `Launch` allows the call. The request is inactive, and is bound to the
+            // leased address: the channel's staging memory, or else the wire view.
+            launch.request(part.len / size_of::<T>(), |request| unsafe {
+                *request = state.requests[index].0;
+                ffi::MPI_Start(request)
+            })?;
+            state.active = Some(index);
+            Ok(())
+        })
     }
 
     /// MPI may have replaced the request, or freed it after an error.
@@ -182,20 +172,15 @@ impl Channel {
         }
     }
 
-    pub(super) fn finish(&self, staging: Option<Staging>) {
-        let mut state = lock(&self.state);
-        state.active = None;
-        state.staging = staging.or(state.staging.take());
+    pub(super) fn finish(&self) {
+        lock(&self.state).active = None;
     }
 }
 
 impl State {
-    fn take_staging(&mut self) -> Result<Option<Staging>> {
-        ensure!(
-            self.active.is_none() && self.staging.is_some(),
-            Overlap,
-            "the persistent request is still in flight"
-        );
+    fn check_startable(&self) -> Result<()> {
+        // A wait on the wrong thread hands the channel back early.
+        ensure!(self.active.is_none(), Overlap, "the persistent request is still in flight");
         // SAFETY: the constant is never written.
         let null = unsafe { ffi::RSMPI_REQUEST_NULL };
         ensure!(
@@ -203,7 +188,7 @@ impl State {
             Mpi,
             "MPI freed the persistent request when it failed"
         );
-        Ok(self.staging.take())
+        Ok(())
     }
 }
 

@@ -10,7 +10,7 @@ use mpi::{Rank, Tag};
 use super::errors::checked;
 use super::handle::Handle;
 use super::label::{Call, Label, Peers};
-use super::launch::{Launch, Parts};
+use super::launch::Launch;
 use super::part::{Input, Output, Role};
 use super::runtime::Runtime;
 use crate::error::Result;
@@ -78,23 +78,19 @@ pub(crate) fn send<T: Element, C: Communicator>(
         Mode::Standard => ffi::MPI_Isend,
         Mode::Synchronous => ffi::MPI_Issend,
     };
-    runtime.launch::<T>(
-        Label { call, peers },
-        Parts { input: Some(input.0), ..Parts::default() },
-        |launch| {
-            messages.iter().try_for_each(|Message { comm, rank, elements }| {
-                // SAFETY: `Launch` allows the calls and keeps the part, which holds `elements`.
-                unsafe {
-                    let address = launch.input.cast::<T>().wrapping_add(elements.start).cast();
-                    launch.layout.describe(elements.len(), |count, datatype| {
-                        launch.request(0, |request| {
-                            start(address, count, datatype, *rank, tag, comm.as_raw(), request)
-                        })
+    runtime.launch::<T>(Label { call, peers }, Some(&input.0), None, |launch| {
+        messages.iter().try_for_each(|Message { comm, rank, elements }| {
+            // SAFETY: `Launch` allows the calls and keeps the part, which holds `elements`.
+            unsafe {
+                let address = launch.input.cast::<T>().wrapping_add(elements.start).cast();
+                launch.layout.describe(elements.len(), |count, datatype| {
+                    launch.request(0, |request| {
+                        start(address, count, datatype, *rank, tag, comm.as_raw(), request)
                     })
-                }
-            })
-        },
-    )
+                })
+            }
+        })
+    })
 }
 
 /// The elements of `messages` must not overlap.
@@ -107,27 +103,23 @@ pub(crate) fn receive<T: Receivable, C: Communicator>(
 ) -> Result<Handle> {
     let runtime = Runtime::enter()?;
     let peers = runtime.check_messages(messages, output.count(), tag, true)?;
-    // With several messages, any may be short, so what they leave must be kept.
-    let role = if matches!(messages, [only] if only.elements.start == 0) {
-        Role::Receive
-    } else {
-        Role::Update
-    };
-    runtime.launch::<T>(
-        Label { call, peers },
-        Parts { output: Some(output.0.with_role(role)), ..Parts::default() },
-        |launch| {
-            launch.operation.receives = Some(launch.layout);
-            messages.iter().try_for_each(|Message { comm, rank, elements }| {
-                // SAFETY: as in `send`, and any bytes are a valid `T`.
-                unsafe {
-                    launch.receive(elements.clone(), |address, count, datatype, request| {
-                        ffi::MPI_Irecv(address, count, datatype, *rank, tag, comm.as_raw(), request)
-                    })
-                }
-            })
-        },
-    )
+    let mut part = output.0;
+    // Otherwise it is an update: any of several messages may be short, and leave bytes to keep.
+    if matches!(messages, [only] if only.elements.start == 0) {
+        (part.role, part.may_overrun) = (Role::Receive, true);
+    }
+    assert!(part.may_overrun || part.runs().iter().map(Range::len).sum::<usize>() == part.len);
+    runtime.launch::<T>(Label { call, peers }, None, Some(&part), |launch| {
+        launch.operation.receives = Some(launch.layout);
+        messages.iter().try_for_each(|Message { comm, rank, elements }| {
+            // SAFETY: as in `send`, and any bytes are a valid `T`.
+            unsafe {
+                launch.receive(elements.clone(), |address, count, datatype, request| {
+                    ffi::MPI_Irecv(address, count, datatype, *rank, tag, comm.as_raw(), request)
+                })
+            }
+        })
+    })
 }
 
 /// Looks for a message without taking it, so that a failure to allocate loses nothing.
@@ -176,7 +168,7 @@ pub(crate) fn receive_probed<T: Receivable>(
     let Status { source_rank: rank, tag, count } = probed;
     assert!(count <= output.count());
     let label = Label { call, peers: Peers::From(rank, 1, tag) };
-    let parts = Parts { output: Some(output.0.with_role(Role::Receive)), ..Parts::default() };
+    let part = output.0.with_role(Role::Receive);
     // SAFETY: `Launch` allows the calls and keeps `count` elements alive, of which any bytes are
     // valid. A status is plain integers.
     let start = |launch: &mut Launch<'_>| unsafe {
@@ -203,5 +195,5 @@ pub(crate) fn receive_probed<T: Receivable>(
             launch.request(room, |request| start(address, count, datatype, request))
         })
     };
-    Runtime::enter()?.launch::<T>(label, parts, start)
+    Runtime::enter()?.launch::<T>(label, None, Some(&part), start)
 }

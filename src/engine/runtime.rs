@@ -11,7 +11,7 @@ use mpi::ffi::{self, MPI_Comm};
 use mpi::{Rank, Tag, Threading};
 
 use super::errors::{ErrorHandler, checked};
-use super::operation::Mpi;
+use super::transport::Mpi;
 use crate::error::{Error, ErrorKind, Result, ensure};
 use crate::guard::{Lifecycle, Table};
 use crate::sync::lock;

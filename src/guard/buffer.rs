@@ -283,6 +283,7 @@ impl<M: Memory, L: Clone> Guard<M, L> {
 
     /// Calls `read` with each piece of `runs`, in order, and the view in which it can be read.
     /// With `freeze`, writers are held meanwhile, if the kernel allows.
+    #[inline]
     pub(crate) fn snapshot(&self, runs: &[Span], freeze: bool, mut read: impl FnMut(View, Span)) {
         if !freeze && self.is_clear_for(Intent::Read) {
             return runs.iter().for_each(|run| read(View::User, run.clone()));

@@ -10,6 +10,10 @@ use crate::sync::{Mutex, lock};
 /// The most operations that one call to [`Table::reap`] retires.
 const REAP_BATCH: usize = 8;
 
+/// With this many pending, a reap that finds nothing is followed by a rest: MPI's tests get
+/// slower as its queues grow.
+const CROWD: usize = 256;
+
 /// What moves operations along. It is only called under the lifecycle's lock.
 pub(crate) trait Transport {
     type Operation;
@@ -65,6 +69,8 @@ pub(crate) struct Table<X: Transport> {
     pending: Vec<Pending<X::Operation>>,
     /// `reap` goes on just below this position.
     cursor: usize,
+    /// How many reaps to skip.
+    rest: usize,
     awaited: usize,
     /// Wakers run arbitrary code, so they are woken and dropped after the lock is released.
     to_wake: Vec<Waker>,
@@ -80,6 +86,7 @@ impl<X: Transport> Lifecycle<X> {
             free: Vec::new(),
             pending: Vec::new(),
             cursor: 0,
+            rest: 0,
             awaited: 0,
             to_wake: Vec::new(),
         }))
@@ -169,6 +176,10 @@ impl<X: Transport> Table<X> {
     /// whether it retired a whole batch, in which case there may be more.
     #[inline]
     pub(crate) fn reap(&mut self, chosen: impl Fn(&Pending<X::Operation>) -> bool) -> bool {
+        if self.rest > 0 {
+            self.rest -= 1;
+            return false;
+        }
         let before = self.pending.len();
         for _ in 0..REAP_BATCH.min(before) {
             if self.cursor == 0 || self.cursor > self.pending.len() {
@@ -176,6 +187,8 @@ impl<X: Transport> Table<X> {
             }
             self.cursor -= 1;
             if chosen(&self.pending[self.cursor]) && !self.poll_at(self.cursor) {
+                self.rest =
+                    if self.pending.len() == before && before > CROWD { REAP_BATCH } else { 0 };
                 break;
             }
         }

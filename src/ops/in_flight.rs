@@ -41,7 +41,7 @@ pub(super) type Launched<T, K> = Result<InFlight<T, K>, BufferError<<K as Kind>:
 
 impl<T: Element, K: Kind> InFlight<T, K> {
     /// `start` starts an operation of kind `K` on the buffers.
-    #[inline]
+    #[inline(always)]
     pub(super) fn launch(
         mut buffers: K::Buffers<T>,
         start: impl FnOnce(&mut K::Buffers<T>) -> Result<Handle>,
@@ -104,7 +104,7 @@ impl<T: Element, K: Kind> InFlight<T, K> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn finish(self, outcome: Result<Statuses>) -> Result<K::Output<T>, BufferError<K::Buffers<T>>> {
         let Self { handle, mut buffers } = self;
         match outcome {

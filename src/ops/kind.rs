@@ -82,7 +82,7 @@ pub enum Exchanging {}
 pub struct Started<K>(PhantomData<K>);
 
 kinds! {
-    Sending: GuardedVec<T> => GuardedVec<T>, |buffer, _| refreshed(buffer), early: GuardedVec::leave_unguarded_send;
+    Sending: GuardedVec<T> => GuardedVec<T>, |buffer, _| buffer, early: GuardedVec::leave_unguarded_send;
     Receiving: GuardedVec<T> => (GuardedVec<T>, Status), |buffer, statuses| {
         // SAFETY: the caller's promise.
         (unsafe { received(buffer, statuses[0]) }, statuses[0])
@@ -95,7 +95,7 @@ kinds! {
     Collecting: GuardedVec<T> => (GuardedVec<T>, Vec<Status>), |buffer, statuses| (refreshed(buffer), statuses.into_vec());
     Updating: GuardedVec<T> => GuardedVec<T>, |buffer, _| refreshed(buffer);
     Exchanging: (GuardedVec<T>, GuardedVec<T>) => (GuardedVec<T>, GuardedVec<T>), |buffers, _| (refreshed(buffers.0), refreshed(buffers.1));
-    Started<Sending>: Persistent<T, Sending> => Persistent<T, Sending>, |request, _| request.map(refreshed);
+    Started<Sending>: Persistent<T, Sending> => Persistent<T, Sending>, |request, _| request;
     Started<Receiving>: Persistent<T, Receiving> => (Persistent<T, Receiving>, Status), |request, statuses| {
         // SAFETY: the caller's promise.
         (request.map(|buffer| unsafe { received(buffer, statuses[0]) }), statuses[0])

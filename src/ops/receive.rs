@@ -54,7 +54,7 @@ impl<T: Receivable> GuardedVec<T> {
     ) -> Result<InFlight<T, Receiving>, BufferError<Self>> {
         let call = Call::here("irecv");
         InFlight::launch(self, |buffer: &mut Self| {
-            receive(call, buffer.output(0..buffer.capacity()), peer, tag)
+            receive(call, buffer.output(0..buffer.capacity()).owned(), peer, tag)
         })
     }
 

@@ -23,7 +23,7 @@ use super::{huge_page_size, page_size};
 const MAX_ARENAS: usize = 1024;
 /// Linux 6.1. Not every libc names it yet.
 const MADV_COLLAPSE: libc::c_int = 25;
-const READ_WRITE: ProtFlags = ProtFlags::PROT_READ.union(ProtFlags::PROT_WRITE);
+pub(super) const READ_WRITE: ProtFlags = ProtFlags::PROT_READ.union(ProtFlags::PROT_WRITE);
 
 /// Filled from the front.
 static ARENAS: [OnceLock<Arena>; MAX_ARENAS] = [const { OnceLock::new() }; MAX_ARENAS];
@@ -102,9 +102,9 @@ impl Arena {
     ) -> nix::Result<()> {
         let file = self.file.as_ref().ok_or(Errno::ENOTSUP)?;
         let len = NonZeroUsize::new(pages.len()).ok_or(Errno::EINVAL)?;
-        let address = NonZeroUsize::new(view + pages.start);
+        let address = NonZeroUsize::new(view.wrapping_add(pages.start));
         let flags = sharing | MapFlags::MAP_FIXED | MapFlags::MAP_NORESERVE;
-        // SAFETY: the range is inside this arena, and the caller vouches for its contents.
+        // SAFETY: the caller vouches for the range.
         unsafe { mman::mmap(address, len, protection, flags, file, pages.start as libc::off_t) }
             .map(drop)
     }
@@ -130,6 +130,32 @@ impl Arena {
         // SAFETY: the caller's promise is the one that `map` needs.
         unsafe { self.map(self.user, pages.clone(), ProtFlags::PROT_READ, MapFlags::MAP_SHARED) }
             .inspect_err(|_| self.mark(pages, true))
+    }
+
+    /// Maps `pages` once more, at `address`, with their page tables filled in.
+    ///
+    /// # Safety
+    /// The address range must be the caller's own, and hold nothing.
+    pub(super) unsafe fn show_at(
+        &self,
+        address: usize,
+        pages: Range<usize>,
+        is_huge: bool,
+    ) -> nix::Result<()> {
+        let populate = if is_huge { MapFlags::empty() } else { MapFlags::MAP_POPULATE };
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.map(
+                address.wrapping_sub(pages.start),
+                pages.clone(),
+                READ_WRITE,
+                MapFlags::MAP_SHARED | populate,
+            )
+        }?;
+        if is_huge {
+            collapse(address, 0..pages.len());
+        }
+        Ok(())
     }
 
     fn mark(&self, pages: Range<usize>, diverted: bool) {
@@ -212,6 +238,6 @@ fn memory_file(len: usize) -> nix::Result<OwnedFd> {
     Ok(file)
 }
 
-fn pointer(address: usize) -> NonNull<c_void> {
+pub(super) fn pointer(address: usize) -> NonNull<c_void> {
     NonNull::new(ptr::with_exposed_provenance_mut(address)).expect("an arena is not at address 0")
 }

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use region::Protection;
 
 use super::pool::{self, Extent};
-use super::{is_forked_child, page_size};
+use super::{Landing, is_forked_child, page_size};
 
 #[derive(Debug)]
 pub(crate) struct Block {
@@ -97,6 +97,11 @@ impl Block {
     /// Those of the diverted `pages` that may have been written.
     pub(crate) fn written(&self, pages: Range<usize>) -> Vec<Range<usize>> {
         super::pagemap::private_runs(self.user, pages.clone()).unwrap_or_else(|_| vec![pages])
+    }
+
+    /// A view of the block past whose end anything may be written.
+    pub(crate) fn landing(&self) -> Option<Landing> {
+        Landing::over(self.extent.as_ref()?)
     }
 
     /// Keeps the memory out of the pool for good.

@@ -6,6 +6,7 @@ mod context;
 mod fork;
 mod free_list;
 mod futex;
+mod landing;
 mod pagemap;
 mod pool;
 pub(crate) mod signal;
@@ -13,6 +14,7 @@ pub(crate) mod signal;
 pub(crate) use block::Block;
 pub(crate) use fork::{is_forked_child, watch_for_fork};
 pub(crate) use futex::Futex;
+pub(crate) use landing::Landing;
 pub(crate) use pool::usage;
 pub(crate) use region::page::size as page_size;
 

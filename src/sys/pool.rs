@@ -50,12 +50,17 @@ pub(crate) fn usage() -> Usage {
     Usage { held: small.held + huge.held, ..huge }
 }
 
-pub(super) fn allocate(bytes: usize, allow_huge: bool) -> nix::Result<Extent> {
-    // A memfd is not checked against the overcommit limit, so failure would come as an OOM kill.
-    static MACHINE_MEMORY: LazyLock<u64> = LazyLock::new(|| {
+/// RAM and swap.
+pub(super) fn machine_memory() -> usize {
+    static BYTES: LazyLock<u64> = LazyLock::new(|| {
         nix::sys::sysinfo::sysinfo().map_or(u64::MAX, |info| info.ram_total() + info.swap_total())
     });
-    if bytes as u64 > *MACHINE_MEMORY {
+    *BYTES as usize
+}
+
+pub(super) fn allocate(bytes: usize, allow_huge: bool) -> nix::Result<Extent> {
+    // A memfd is not checked against the overcommit limit, so failure would come as an OOM kill.
+    if bytes > machine_memory() {
         return Err(Errno::ENOMEM);
     }
     // From half a huge page up, rounding at most doubles the memory.
@@ -119,6 +124,7 @@ impl Pool {
     }
 
     fn empty_cache(&mut self) {
+        super::landing::forget_blocks();
         // Merged first, so that many small buffers cost few system calls.
         let mut merged = FreeList::new();
         for extent in std::mem::take(&mut self.cache).into_values().flatten() {

@@ -1,7 +1,7 @@
 //! The fields of [`GuardedVec`], and the few methods that rely on their invariants.
 
 use std::mem::MaybeUninit;
-use std::ops::{Bound, Range, RangeBounds};
+use std::ops::{Bound, Index, IndexMut, Range, RangeBounds};
 use std::panic::Location;
 use std::ptr::NonNull;
 use std::sync::Arc;
@@ -353,6 +353,44 @@ impl<T: Element> GuardedVec<T> {
     pub(crate) unsafe fn set_received_len(&mut self, len: usize) {
         assert!(len <= self.capacity);
         self.len = len;
+    }
+}
+
+impl<T: Element> Index<usize> for GuardedVec<T> {
+    type Output = T;
+
+    #[inline]
+    #[track_caller]
+    fn index(&self, index: usize) -> &T {
+        check_index(index, self.len);
+        self.admit_read(index..index + 1);
+        // SAFETY: as in `slice`.
+        unsafe { self.pointer.add(index).as_ref() }
+    }
+}
+
+impl<T: Element> IndexMut<usize> for GuardedVec<T> {
+    #[inline]
+    #[track_caller]
+    fn index_mut(&mut self, index: usize) -> &mut T {
+        check_index(index, self.len);
+        self.admit_write(index..index + 1);
+        // SAFETY: as in `slice_mut`.
+        unsafe { self.pointer.add(index).as_mut() }
+    }
+}
+
+#[inline]
+#[track_caller]
+fn check_index(index: usize, len: usize) {
+    #[cold]
+    #[inline(never)]
+    #[track_caller]
+    fn fail(index: usize, len: usize) -> ! {
+        panic!("the index {index} is out of bounds for a buffer of {len} elements")
+    }
+    if index >= len {
+        fail(index, len);
     }
 }
 

@@ -32,31 +32,35 @@ impl<T: Element> DerefMut for GuardedVec<T> {
 }
 
 /// Indexing does not go through `Deref`, so that it waits only for the elements that it names.
-macro_rules! index {
-    ($($index:ty),* => $output:ty, |$name:ident| $range:expr, $pick:expr) => {$(
-        impl<T: Element> Index<$index> for GuardedVec<T> {
-            type Output = $output;
+macro_rules! index_by_range {
+    ($($range:ty),*) => {$(
+        impl<T: Element> Index<$range> for GuardedVec<T> {
+            type Output = [T];
 
             #[inline]
             #[track_caller]
-            fn index(&self, $name: $index) -> &$output {
-                &or_panic(self.slice($range))[$pick]
+            fn index(&self, range: $range) -> &[T] {
+                or_panic(self.slice(range))
             }
         }
 
-        impl<T: Element> IndexMut<$index> for GuardedVec<T> {
+        impl<T: Element> IndexMut<$range> for GuardedVec<T> {
             #[inline]
             #[track_caller]
-            fn index_mut(&mut self, $name: $index) -> &mut $output {
-                &mut or_panic(self.slice_mut($range))[$pick]
+            fn index_mut(&mut self, range: $range) -> &mut [T] {
+                or_panic(self.slice_mut(range))
             }
         }
     )*};
 }
-index!(usize => T, |index| index..=index, 0);
-index!(
-    Range<usize>, ops::RangeFrom<usize>, ops::RangeTo<usize>, ops::RangeFull, ops::RangeInclusive<usize>,
-    ops::RangeToInclusive<usize>, (ops::Bound<usize>, ops::Bound<usize>) => [T], |range| range, ..
+index_by_range!(
+    Range<usize>,
+    ops::RangeFrom<usize>,
+    ops::RangeTo<usize>,
+    ops::RangeFull,
+    ops::RangeInclusive<usize>,
+    ops::RangeToInclusive<usize>,
+    (ops::Bound<usize>, ops::Bound<usize>)
 );
 
 macro_rules! as_slice {

@@ -23,7 +23,7 @@ fn assert_refused<B>(
 }
 
 /// A peer that needs no MPI call to make, and that rsmpi has not checked.
-struct Unchecked(SimpleCommunicator, Rank);
+pub(crate) struct Unchecked(SimpleCommunicator, Rank);
 
 impl AsCommunicator for Unchecked {
     type Out = SimpleCommunicator;
@@ -39,7 +39,7 @@ impl Destination for Unchecked {
     }
 }
 
-fn rank(rank: Rank) -> Unchecked {
+pub(crate) fn rank(rank: Rank) -> Unchecked {
     Unchecked(SimpleCommunicator::world(), rank)
 }
 

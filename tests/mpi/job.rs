@@ -13,7 +13,7 @@ use nix::unistd::Pid;
 
 /// Set in a rank: which of the test's jobs it belongs to.
 const JOB: &str = "GUARDED_TEST_JOB";
-const FINISHED: &str = "<rank finished>";
+pub(crate) const FINISHED: &str = "<rank finished>";
 
 pub(crate) type Outcome = Result<(), Box<dyn std::error::Error>>;
 

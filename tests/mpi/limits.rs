@@ -109,26 +109,34 @@ fn a_spent_mapping_budget_means_copying_until_it_comes_back() {
     });
 }
 
-/// Makes `call` fail on this thread, as a container or an old kernel would.
+const LOAD: u32 = libc::BPF_LD | libc::BPF_W | libc::BPF_ABS;
+const SKIP_UNLESS: u32 = libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K;
+
+fn step(code: u32, operand: u32, skip: u8) -> libc::sock_filter {
+    libc::sock_filter { code: code as u16, jt: 0, jf: skip, k: operand }
+}
+
+/// Filters this thread's system calls.
+fn install_filter(steps: &mut [libc::sock_filter]) {
+    let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
+    assert_eq!(unsafe { libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) }, 0);
+    assert_eq!(
+        unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) },
+        0
+    );
+}
+
+/// Makes `call` fail, as a container or an old kernel would.
 fn deny(call: libc::c_long, third_argument: Option<u32>) {
-    const LOAD: u32 = libc::BPF_LD | libc::BPF_W | libc::BPF_ABS;
-    const SKIP_UNLESS: u32 = libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K;
     const THIRD_ARGUMENT: u32 = 32;
-    let step = |code: u32, k: u32, jf: u8| libc::sock_filter { code: code as u16, jt: 0, jf, k };
-    let mut filter = [
+    install_filter(&mut [
         step(LOAD, 0, 0),
         step(SKIP_UNLESS, call as u32, 3),
         step(LOAD, THIRD_ARGUMENT, 0),
         step(SKIP_UNLESS, third_argument.unwrap_or(0), u8::from(third_argument.is_some())),
         step(libc::BPF_RET, libc::SECCOMP_RET_ERRNO | libc::EINVAL as u32, 0),
         step(libc::BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
-    ];
-    let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
-    assert_eq!(unsafe { libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) }, 0);
-    assert_eq!(
-        unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) },
-        0
-    );
+    ]);
 }
 
 fn check_the_promise(world: &SimpleCommunicator) -> Outcome {
@@ -165,6 +173,26 @@ fn without_memfd_messages_are_copied() {
             (2, 2, 0)
         );
         Ok(())
+    });
+}
+
+#[test]
+fn a_warm_small_send_makes_no_system_call() {
+    // Sent to no one, so that MPI makes none either.
+    alone().run(|_| {
+        let nobody = crate::bad_input::rank(guarded_mpi::mpi::ffi::MPI_PROC_NULL);
+        let send = |buffer: GuardedVec<u8>, _| buffer.isend(&nobody, 0).unwrap().wait().unwrap();
+        let buffer = send(guarded_vec![1; 8], 0);
+        println!("{}", crate::job::FINISHED);
+        // From here on, any call but `exit_group` ends the process with SIGSYS.
+        install_filter(&mut [
+            step(LOAD, 0, 0),
+            step(SKIP_UNLESS, libc::SYS_exit_group as u32, 1),
+            step(libc::BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
+            step(libc::BPF_RET, libc::SECCOMP_RET_KILL_PROCESS, 0),
+        ]);
+        let _buffer = (0..1000).fold(buffer, send);
+        unsafe { libc::_exit(0) }
     });
 }
 

@@ -19,6 +19,7 @@ mod limits;
 mod operations;
 mod ranges;
 mod receives;
+mod registration;
 mod sends;
 mod sets;
 mod stress;

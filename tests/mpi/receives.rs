@@ -181,6 +181,39 @@ fn a_long_message_writes_nothing_outside_its_range() {
 }
 
 #[test]
+fn a_long_message_harms_no_other_buffer() {
+    // More at once than there are landings, so that the rest are fenced.
+    const RECEIVES: usize = 20;
+    const LEN: usize = 1 << 20;
+    ranks(2).run(|world| {
+        if world.rank() == 1 {
+            send_later(&[(3 * LARGE, 1); RECEIVES])?;
+            return send_later(&[(LEN, 2); RECEIVES]);
+        }
+        let pairs = (0..RECEIVES).map(|_| (guarded_vec![0u8; LEN], guarded_vec![7u8; LEN]));
+        let (mut buffers, neighbours): (Vec<_>, Vec<_>) = pairs.unzip();
+        for fits in [false, true] {
+            let receives: Vec<_> = buffers
+                .drain(..)
+                .map(|buffer| buffer.irecv(&world.process_at_rank(1), 0).unwrap())
+                .collect();
+            go(1);
+            for result in receives.into_iter().map(|receiving| receiving.wait()) {
+                assert_eq!(
+                    result.as_ref().err().map(|failed| failed.kind()),
+                    (!fits).then_some(ErrorKind::Truncated)
+                );
+                buffers
+                    .push(result.map_or_else(|failed| failed.into_buffer(), |(buffer, _)| buffer));
+            }
+        }
+        buffers.iter().for_each(|buffer| assert_filled(buffer, LEN, 2));
+        neighbours.iter().for_each(|buffer| assert_filled(buffer, LEN, 7));
+        Ok(())
+    });
+}
+
+#[test]
 fn a_persistent_receive_survives_a_long_message() {
     ranks(2).run(|world| {
         if world.rank() == 1 {

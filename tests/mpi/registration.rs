@@ -1,0 +1,71 @@
+//! What RDMA registration needs: each address handed to MPI is writable until the operation ends.
+//!
+//! MPI's profiling interface lets this binary see those addresses on their way to the real library.
+
+use std::ffi::{c_int, c_void};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use guarded_mpi::mpi::collective::SystemOperation;
+use guarded_mpi::mpi::ffi::{self, MPI_Comm, MPI_Datatype, MPI_Op, MPI_Request};
+
+use crate::support::*;
+
+static IS_RECORDING: AtomicBool = AtomicBool::new(false);
+static ADDRESSES: Mutex<Vec<usize>> = Mutex::new(Vec::new());
+
+macro_rules! intercept {
+    ($($name:ident => $real:ident($($buffer:ident),*; $($argument:ident: $type:ty),*);)*) => {$(
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name($($buffer: *mut c_void,)* $($argument: $type,)* comm: MPI_Comm, request: *mut MPI_Request) -> c_int {
+            if IS_RECORDING.load(Ordering::Relaxed) {
+                ADDRESSES.lock().unwrap().extend([$($buffer as usize),*]);
+            }
+            unsafe { ffi::$real($($buffer,)* $($argument,)* comm, request) }
+        }
+    )*};
+}
+
+intercept! {
+    MPI_Isend => PMPI_Isend(buffer; count: c_int, datatype: MPI_Datatype, peer: c_int, tag: c_int);
+    MPI_Irecv => PMPI_Irecv(buffer; count: c_int, datatype: MPI_Datatype, peer: c_int, tag: c_int);
+    MPI_Send_init => PMPI_Send_init(buffer; count: c_int, datatype: MPI_Datatype, peer: c_int, tag: c_int);
+    MPI_Iallreduce => PMPI_Iallreduce(send, receive; count: c_int, datatype: MPI_Datatype, op: MPI_Op);
+}
+
+fn assert_writable(addresses: usize, len: usize) {
+    let recorded = ADDRESSES.lock().unwrap();
+    assert_eq!(recorded.len(), addresses);
+    for &address in recorded.iter() {
+        let mut regions =
+            region::query_range(address as *const u8, len).unwrap().map(Result::unwrap).peekable();
+        assert!(regions.peek().is_some() && regions.all(|region| region.is_writable()));
+    }
+}
+
+#[test]
+fn every_address_handed_to_mpi_stays_writable() {
+    for len in [SMALL, LARGE] {
+        ranks(2).set("ON_CONFLICT", "copy").run(|world| {
+            let peer = world.process_at_rank(1 - world.rank());
+            if world.rank() == 1 {
+                await_go(0);
+            }
+            IS_RECORDING.store(true, Ordering::Relaxed);
+            let fresh = || guarded_vec![1u8; len];
+            let mut buffer = fresh();
+            buffer.isend_detached(&peer, 0)?;
+            let _started = fresh().send_init(&peer, 0)?.start()?;
+            let _receives = [fresh().irecv(&peer, 0)?, fresh().irecv(&peer, 0)?];
+            let _summing = fresh().iall_reduce(fresh(), world, SystemOperation::sum())?;
+            if world.rank() == 0 {
+                assert_eq!(protection(buffer.as_ptr()) == region::Protection::READ, len == LARGE);
+                assert_writable(7, len);
+                Alias::of(&mut buffer).write(0, 2);
+                assert_writable(7, len);
+                go(1);
+            }
+            Ok(guarded_mpi::wait_all()?)
+        });
+    }
+}
