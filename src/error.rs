@@ -34,7 +34,7 @@ pub enum ErrorKind {
     InvalidConfig,
     /// The message is longer than the buffer.
     Truncated,
-    /// The receive was cancelled before a message matched it.
+    /// `MPI_Finalize` cancelled the receive, because no message had matched it.
     Cancelled,
     /// The operation is not available for these arguments or on this system.
     Unsupported,

@@ -50,10 +50,8 @@ fn conversions_and_traits_follow_vec() {
     let values = guarded_vec![3u8, 1, 2];
     assert_eq!(format!("{values:?}"), "[3, 1, 2]");
     assert_eq!(Vec::from(GuardedVec::from(values.to_vec())), values);
-    assert!(
-        values > GuardedVec::from(&[3, 1])
-            && values.iter().copied().collect::<GuardedVec<_>>() == values
-    );
+    assert!(values.cmp(&GuardedVec::from(&[3, 1])).is_gt());
+    assert_eq!(values.iter().copied().collect::<GuardedVec<_>>(), values);
     assert!(HashSet::from([values.clone()]).contains(&[3, 1, 2][..]));
     let mut text = GuardedVec::default();
     write!(text, "{}", 42).unwrap();

@@ -99,7 +99,9 @@ pub(crate) fn protect_beside_busy_threads(world: &World) {
                 threads.spawn(|| {
                     move_to_another_core();
                     running.store(true, Ordering::Relaxed);
-                    while !stop.load(Ordering::Relaxed) {}
+                    while !stop.load(Ordering::Relaxed) {
+                        std::hint::spin_loop();
+                    }
                 });
                 while !running.load(Ordering::Relaxed) {
                     std::thread::yield_now();

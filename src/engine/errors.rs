@@ -10,17 +10,22 @@ use mpi::ffi::{self, MPI_Comm, MPI_Errhandler};
 use super::report;
 use crate::error::{Error, ErrorKind, Result};
 
+const SUCCESS: c_int = ffi::MPI_SUCCESS as c_int;
+
 thread_local! {
-    static IN_OUR_CALL: Cell<bool> = const { Cell::new(false) };
+    /// During one of our calls, the code that the handler was last given.
+    static OUR_CALL: Cell<Option<c_int>> = const { Cell::new(None) };
 }
 
 /// Makes an MPI call whose failure comes back as an `Err`.
 #[inline]
 pub(super) fn checked(call: impl FnOnce() -> c_int) -> Result<()> {
-    IN_OUR_CALL.set(true);
-    let code = call();
-    IN_OUR_CALL.set(false);
-    if code == ffi::MPI_SUCCESS as c_int { Ok(()) } else { Err(describe(code)) }
+    OUR_CALL.set(Some(SUCCESS));
+    match (call(), OUR_CALL.take().unwrap_or(SUCCESS)) {
+        (SUCCESS, SUCCESS) => Ok(()),
+        // MPICH 5 returns success once a handler has returned.
+        (SUCCESS, code) | (code, _) => Err(describe(code)),
+    }
 }
 
 #[cold]
@@ -38,12 +43,13 @@ pub(super) fn describe(code: c_int) -> Error {
 }
 
 extern "C" fn on_error(_: *mut MPI_Comm, code: *mut c_int) {
-    if !IN_OUR_CALL.get() {
-        // SAFETY: MPI passes a pointer to the error code.
-        let error = describe(unsafe { *code });
-        report::warn(format_args!("an MPI call failed, and errors are fatal: {error}"));
+    // SAFETY: MPI passes a pointer to the error code.
+    let code = unsafe { *code };
+    if OUR_CALL.get().is_none() {
+        report::warn(format_args!("an MPI call failed, and errors are fatal: {}", describe(code)));
         report::end_job(1);
     }
+    OUR_CALL.set(Some(code));
 }
 
 /// The error handler that stands in for `MPI_ERRORS_ARE_FATAL`.

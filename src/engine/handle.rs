@@ -3,7 +3,7 @@
 use std::task::Waker;
 
 use super::driver;
-use super::operation::{Statuses, is_reapable};
+use super::operation::Statuses;
 use super::runtime::Runtime;
 use super::transport::Mpi;
 use crate::error::{Result, ensure};
@@ -50,6 +50,9 @@ impl Handle {
     /// Whether the operation is complete. A thread that may not call MPI can only learn that it is.
     #[inline]
     fn poll_in(&self, table: &mut Table<Mpi>, runtime: &Runtime) -> Result<bool> {
+        if runtime.may_call() {
+            table.issue_owed_cancels();
+        }
         let Some(slot) = self.slot.filter(|slot| table.operation(*slot).is_some()) else {
             return Ok(true);
         };
@@ -80,7 +83,7 @@ impl Handle {
             self.slot = None;
             let outcome = table.collect(slot);
             if runtime.may_call() {
-                table.reap(is_reapable);
+                table.tidy();
             }
             outcome.transpose()
         })
@@ -105,11 +108,12 @@ impl Handle {
         }
     }
 
+    /// Cancels the receives. Those that it stops are left out of the statuses.
     pub(crate) fn cancel(&self) {
         if let (Some(slot), Ok(runtime)) = (self.slot, runtime()) {
             runtime
                 .lifecycle
-                .with(|table| table.operation(slot).map(|operation| operation.cancel()));
+                .with(|table| table.operation(slot).map(|operation| operation.cancel_on_request()));
         }
     }
 

@@ -11,7 +11,7 @@ use super::errors::checked;
 use super::fence::Fences;
 use super::handle::Handle;
 use super::label::Label;
-use super::operation::{Operation, is_reapable};
+use super::operation::Operation;
 use super::part::{Part, Role};
 use super::runtime::Runtime;
 use super::transport::{Mpi, blank_operation};
@@ -138,7 +138,7 @@ fn park(
         .filter_map(|lease| lease.counter)
         .for_each(|counter| counter.add_alone(1));
 
-    table.reap(is_reapable);
+    table.tidy();
     if operation.may_be_complete() && table.transport.test(&mut operation) {
         return table.transport.retire(operation).map(|_| Handle::COMPLETE);
     }

@@ -16,7 +16,7 @@ use super::region::Region;
 use super::{fence, report};
 use crate::Status;
 use crate::counters::{BYTES_IN_FLIGHT, OPERATIONS_IN_FLIGHT};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, ensure};
 use crate::guard::{Pending, Span};
 
 /// One for each message that was received.
@@ -39,6 +39,8 @@ pub(super) struct Operation {
     pub(super) channel: Option<Arc<Channel>>,
     pub(super) outcome: Result<Statuses>,
     cancel: Cancel,
+    /// The program asked for the cancelling, so it is no error.
+    expects_cancel: bool,
     is_counted: bool,
 }
 
@@ -62,6 +64,7 @@ impl Operation {
             channel: None,
             outcome: Ok(Statuses::new()),
             cancel: Cancel::No,
+            expects_cancel: false,
             is_counted: false,
         }
     }
@@ -71,6 +74,11 @@ impl Operation {
         if self.receives.is_some() && self.cancel == Cancel::No {
             self.cancel = Cancel::Wanted;
         }
+    }
+
+    pub(super) fn cancel_on_request(&mut self) {
+        self.expects_cancel = true;
+        self.cancel();
     }
 
     pub(super) fn is_cancel_wanted(&self) -> bool {
@@ -140,10 +148,11 @@ impl Operation {
                 channel.put_back(*request);
             }
             self.requests.pop();
-            // SAFETY: as above, and `receives` is only set for receives.
-            let recorded = tested.and_then(|()| {
-                self.receives.map_or(Ok(()), |layout| unsafe { self.record(layout, &status, room) })
-            });
+            let recorded = match (tested, self.receives) {
+                // SAFETY: as above, and `receives` is only set for receives.
+                (Ok(()), Some(layout)) => unsafe { self.record(layout, &status, room) },
+                (tested, _) => tested,
+            };
             if let Err(error) = recorded {
                 // A collective's own receives cannot be fenced.
                 if error.kind() == ErrorKind::Truncated
@@ -190,6 +199,7 @@ impl Operation {
             channel.finish();
         }
         (self.receives, self.cancel, self.arrays) = (None, Cancel::No, Vec::new());
+        self.expects_cancel = false;
         match &self.outcome {
             Ok(statuses) if statuses.is_empty() => Ok(Statuses::new()),
             _ => mem::replace(&mut self.outcome, Ok(Statuses::new())),
@@ -205,7 +215,8 @@ impl Operation {
             checked(|| unsafe { ffi::MPI_Test_cancelled(status, &mut cancelled) })?;
         }
         if cancelled != 0 {
-            return Err(Error::new(ErrorKind::Cancelled, "it was cancelled"));
+            ensure!(self.expects_cancel, Cancelled, "it was cancelled");
+            return Ok(());
         }
         // SAFETY: the caller's promise.
         let status = unsafe { layout.status(status, room) }?;

@@ -144,6 +144,18 @@ impl Channel {
 
     fn start<T: Element>(self: &Arc<Self>, call: Call, mut part: Part<'_>) -> Result<Handle> {
         let runtime = Runtime::enter()?;
+        if lock(&self.state).active.is_some() {
+            runtime.with_mpi(|table| {
+                table.sweep(|pending| {
+                    pending
+                        .operation
+                        .channel
+                        .as_ref()
+                        .is_some_and(|channel| Arc::ptr_eq(channel, self))
+                });
+                Ok(())
+            })?;
+        }
         lock(&self.state).check_startable()?;
         part.staging = Some(std::ptr::with_exposed_provenance_mut(self.staging_address));
         let (label, receives) = (Label { call, peers: self.peers }, part.role.writes());

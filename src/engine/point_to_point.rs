@@ -133,7 +133,7 @@ pub(crate) fn probe<T: Receivable>(
     let datatype = T::equivalent_datatype();
     let raw_datatype = datatype.as_raw();
     runtime.with_mpi(|table| {
-        table.reap(super::operation::is_reapable);
+        table.tidy();
         // SAFETY: `with_mpi` allows the calls; the datatype and the communicator are live.
         unsafe {
             peek(table.transport.datatypes.layout::<T>(raw_datatype)?, comm.as_raw(), rank, tag)

@@ -184,9 +184,7 @@ impl Runtime {
         self.check_thread()?;
         self.lifecycle.with(|table| {
             self.check_running()?;
-            if std::mem::take(&mut table.transport.owes_cancels) {
-                table.sweep(|pending| pending.operation.is_cancel_wanted());
-            }
+            table.issue_owed_cancels();
             action(table)
         })
     }

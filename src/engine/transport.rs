@@ -6,10 +6,11 @@ use super::datatype::Datatypes;
 use super::errors::ErrorHandler;
 use super::fence::Fences;
 use super::label::Label;
-use super::operation::{Operation, Statuses};
+use super::operation::{Operation, Statuses, is_reapable};
 use super::report;
+use crate::counters::BYTES_IN_FLIGHT;
 use crate::error::{Error, ErrorKind, Result};
-use crate::guard::Transport;
+use crate::guard::{Table, Transport};
 
 /// Finished operations beyond this many are freed.
 const MAX_BLANKS: usize = 16_384;
@@ -29,6 +30,32 @@ pub(super) fn blank_operation(label: Label) -> Box<Operation> {
     operation
 }
 
+impl Table<Mpi> {
+    /// Retires a few finished operations, or all of them if the bytes in flight have doubled: a
+    /// crowd of stuck ones must not keep large buffers from being freed.
+    #[inline]
+    pub(super) fn tidy(&mut self) {
+        const SLACK: u64 = 64 << 20;
+        let limit = || BYTES_IN_FLIGHT.get() + BYTES_IN_FLIGHT.get().max(SLACK);
+        if BYTES_IN_FLIGHT.get() > self.transport.sweep_above {
+            self.sweep(is_reapable);
+            self.transport.sweep_above = limit();
+        } else if self.pending_count() > 0 {
+            self.reap(is_reapable);
+            self.transport.sweep_above = self.transport.sweep_above.min(limit());
+        }
+    }
+
+    /// Cancels the receives that were dropped where MPI could not be called.
+    #[inline]
+    pub(super) fn issue_owed_cancels(&mut self) {
+        if self.transport.owes_cancels {
+            self.transport.owes_cancels = false;
+            self.sweep(|pending| pending.operation.is_cancel_wanted());
+        }
+    }
+}
+
 /// Operations are tested only on threads that may call MPI, and none is left after finalize.
 pub(super) struct Mpi {
     pub(super) errors: ErrorHandler,
@@ -38,6 +65,8 @@ pub(super) struct Mpi {
     pub(super) owes_cancels: bool,
     /// The first failure that had no handle left to report it.
     pub(super) unreported: Option<Error>,
+    /// Every operation is tested once more bytes than this are in flight.
+    sweep_above: u64,
     #[expect(clippy::vec_box, reason = "it is the boxes that are reused")]
     blanks: Vec<Box<Operation>>,
 }
@@ -53,6 +82,7 @@ impl Mpi {
             fences: Fences::new(),
             owes_cancels: false,
             unreported: None,
+            sweep_above: 0,
             blanks: Vec::new(),
         }
     }

@@ -1,12 +1,14 @@
 //! The handle that owns its buffers.
 
+#![expect(clippy::type_complexity, reason = "aliases would hide the signatures")]
+
 use std::fmt;
 use std::ops::Deref;
 
 use super::Persistent;
-use super::kind::{Either, Kind, Receiving, Sending, Started};
+use super::kind::{Collecting, Either, Kind, Receiving, Sending, Started};
 use crate::engine::{Handle, Statuses};
-use crate::error::{BufferError, ErrorKind, Result};
+use crate::error::{BufferError, Result};
 use crate::{Element, GuardedVec, Status};
 
 /// A pending operation that owns its buffers, so that safe code cannot write to them.
@@ -96,7 +98,6 @@ impl<T: Element, K: Kind> InFlight<T, K> {
     /// assert_eq!(receiving.wait()?.0, [9]);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    #[expect(clippy::type_complexity, reason = "an alias would hide the signature")]
     pub fn test(mut self) -> Result<Tested<K::Output<T>, Self>, BufferError<K::Buffers<T>>> {
         match self.handle.try_finish() {
             Some(outcome) => self.finish(outcome).map(Tested::Complete),
@@ -116,21 +117,6 @@ impl<T: Element, K: Kind> InFlight<T, K> {
                 }
                 Err(BufferError::new(error, buffers))
             }
-        }
-    }
-
-    /// The buffers alone, if the receive was cancelled in time.
-    fn cancel_receive<B>(self) -> Result<(B, Option<Status>), BufferError<B>>
-    where
-        K: Kind<Buffers<T> = B, Output<T> = (B, Status)>,
-    {
-        self.handle.cancel();
-        match self.wait() {
-            Ok((buffers, status)) => Ok((buffers, Some(status))),
-            Err(failed) if failed.kind() == ErrorKind::Cancelled => {
-                Ok((failed.into_buffer(), None))
-            }
-            Err(failed) => Err(failed),
         }
     }
 }
@@ -153,7 +139,55 @@ impl<T: Element> InFlight<T, Receiving> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn cancel(self) -> Result<(GuardedVec<T>, Option<Status>), BufferError<GuardedVec<T>>> {
-        self.cancel_receive()
+        InFlight::<T, Either>::from(self).cancel()
+    }
+}
+
+impl<T: Element> InFlight<T, Either> {
+    /// Cancels a receive, and then waits. A send cannot be cancelled, so it is only waited for.
+    ///
+    /// # Errors
+    /// As for [`wait`](Self::wait).
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// use guarded_mpi::{InFlight, kind::Either};
+    ///
+    /// let either: InFlight<u8, Either> = guarded_vec![0].irecv(&me, 0)?.into();
+    /// assert!(either.cancel()?.1.is_none());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn cancel(self) -> Result<(GuardedVec<T>, Option<Status>), BufferError<GuardedVec<T>>> {
+        self.handle.cancel();
+        self.wait()
+    }
+}
+
+impl<T: Element> InFlight<T, Collecting> {
+    /// Cancels the receives, and then waits. Only those that had matched already have a status.
+    ///
+    /// # Errors
+    /// As for [`wait`](Self::wait).
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// let receiving = guarded_vec![0, 0].irecv_from_each(&[me, me], 0)?;
+    /// me.synchronous_send(&5);
+    /// let (buffer, statuses) = receiving.cancel()?;
+    /// assert!(buffer == [5, 0] && statuses.len() == 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn cancel(self) -> Result<(GuardedVec<T>, Vec<Status>), BufferError<GuardedVec<T>>> {
+        self.handle.cancel();
+        self.wait()
     }
 }
 
@@ -174,12 +208,15 @@ impl<T: Element> InFlight<T, Started<Receiving>> {
     /// assert!(status.is_none());
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    #[expect(clippy::type_complexity, reason = "an alias would hide the signature")]
     pub fn cancel(
-        self,
+        mut self,
     ) -> Result<(Persistent<T, Receiving>, Option<Status>), BufferError<Persistent<T, Receiving>>>
     {
-        self.cancel_receive()
+        self.handle.cancel();
+        match self.handle.wait() {
+            Ok(statuses) if statuses.is_empty() => Ok((self.buffers, None)),
+            outcome => self.finish(outcome).map(|(request, status)| (request, Some(status))),
+        }
     }
 }
 

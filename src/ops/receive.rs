@@ -10,7 +10,7 @@ use super::{InFlight, Ticket, from};
 use crate::engine::{Call, Handle, Output, point_to_point, spin_until};
 use crate::error::{BufferError, Result};
 use crate::vec::resolve;
-use crate::{GuardedVec, Receivable, Status};
+use crate::{Element, GuardedVec, Receivable, Status};
 
 #[inline]
 pub(super) fn receive<T: Receivable>(
@@ -28,7 +28,7 @@ pub(super) fn receive<T: Receivable>(
 /// They fail as sends do, and a message that is too long fails the `wait`. Towards pending sends
 /// of the same elements, a receive is a writer like any other. It is ordered after a pending
 /// receive into them, or refused if that one outlasts the patience.
-impl<T: Receivable> GuardedVec<T> {
+impl<T: Element> GuardedVec<T> {
     /// Starts a receive of up to [`capacity`](Self::capacity) elements. The buffer comes back at
     /// the length that arrived, and keeps its capacity for the next message.
     ///
@@ -51,7 +51,10 @@ impl<T: Receivable> GuardedVec<T> {
         self,
         peer: &impl Source,
         tag: Tag,
-    ) -> Result<InFlight<T, Receiving>, BufferError<Self>> {
+    ) -> Result<InFlight<T, Receiving>, BufferError<Self>>
+    where
+        T: Receivable,
+    {
         let call = Call::here("irecv");
         InFlight::launch(self, |buffer: &mut Self| {
             receive(call, buffer.output(0..buffer.capacity()).owned(), peer, tag)
@@ -81,7 +84,10 @@ impl<T: Receivable> GuardedVec<T> {
         range: impl RangeBounds<usize>,
         peer: &impl Source,
         tag: Tag,
-    ) -> Result<Ticket<Status>> {
+    ) -> Result<Ticket<Status>>
+    where
+        T: Receivable,
+    {
         receive(Call::here("irecv_range"), self.output(resolve(range, self.len())?), peer, tag)
             .map(Ticket::receiving)
     }
@@ -102,7 +108,10 @@ impl<T: Receivable> GuardedVec<T> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     #[track_caller]
-    pub fn recv(peer: &impl Source, tag: Tag) -> Result<(Self, Status)> {
+    pub fn recv(peer: &impl Source, tag: Tag) -> Result<(Self, Status)>
+    where
+        T: Receivable,
+    {
         let call = Call::here("recv");
         spin_until(|| Self::receive_if_queued(call, peer, tag).transpose())
     }
@@ -120,15 +129,17 @@ impl<T: Receivable> GuardedVec<T> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     #[track_caller]
-    pub fn try_recv(peer: &impl Source, tag: Tag) -> Result<Option<(Self, Status)>> {
+    pub fn try_recv(peer: &impl Source, tag: Tag) -> Result<Option<(Self, Status)>>
+    where
+        T: Receivable,
+    {
         Self::receive_if_queued(Call::here("try_recv"), peer, tag)
     }
 
-    fn receive_if_queued(
-        call: Call,
-        peer: &impl Source,
-        tag: Tag,
-    ) -> Result<Option<(Self, Status)>> {
+    fn receive_if_queued(call: Call, peer: &impl Source, tag: Tag) -> Result<Option<(Self, Status)>>
+    where
+        T: Receivable,
+    {
         let comm = peer.as_communicator();
         let Some(probed) = point_to_point::probe::<T>(comm, peer.source_rank(), tag)? else {
             return Ok(None);

@@ -3,7 +3,7 @@
 use super::Tested;
 use crate::Status;
 use crate::engine::{Handle, Statuses};
-use crate::error::{ErrorKind, Result};
+use crate::error::Result;
 
 /// A pending operation whose buffer stays where it is, guarded at run time.
 ///
@@ -91,11 +91,9 @@ impl Ticket<Status> {
     /// assert!(values.irecv_range(..2, &me, 0)?.cancel()?.is_none());
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn cancel(self) -> Result<Option<Status>> {
+    pub fn cancel(mut self) -> Result<Option<Status>> {
         self.handle.cancel();
-        self.wait().map(Some).or_else(|error| {
-            if error.kind() == ErrorKind::Cancelled { Ok(None) } else { Err(error) }
-        })
+        self.handle.wait().map(|statuses| statuses.first().copied())
     }
 }
 

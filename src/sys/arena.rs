@@ -132,7 +132,7 @@ impl Arena {
             .inspect_err(|_| self.mark(pages, true))
     }
 
-    /// Maps `pages` once more, at `address`, with their page tables filled in.
+    /// Maps `pages` once more, at `address`.
     ///
     /// # Safety
     /// The address range must be the caller's own, and hold nothing.
@@ -142,7 +142,12 @@ impl Arena {
         pages: Range<usize>,
         is_huge: bool,
     ) -> nix::Result<()> {
-        let populate = if is_huge { MapFlags::empty() } else { MapFlags::MAP_POPULATE };
+        // Populating commits the memory, which a roomy buffer may never need.
+        let populate = if is_huge || pages.len() > 8 << 20 {
+            MapFlags::empty()
+        } else {
+            MapFlags::MAP_POPULATE
+        };
         // SAFETY: the caller's promise.
         unsafe {
             self.map(

@@ -4,7 +4,7 @@ use guarded_mpi::ndarray::{Array3, SliceInfo, SliceInfoElem, s};
 
 use crate::support::*;
 
-const SHAPE: (usize, usize, usize) = (12, 200, 300);
+const SHAPE: (usize, usize, usize) = (12, 250, 300);
 const LEN: usize = SHAPE.0 * SHAPE.1 * SHAPE.2;
 
 #[test]

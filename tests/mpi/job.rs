@@ -234,8 +234,8 @@ fn run_with_limit(mut command: Command, limit: Duration) -> (Option<ExitStatus>,
         for process in family(child.id() as i32) {
             let _ = kill(Pid::from_raw(process), Signal::SIGKILL);
         }
-        child.wait().unwrap();
     }
+    child.wait().unwrap();
     let mut output = Vec::new();
     log.rewind().and_then(|()| log.read_to_end(&mut output)).unwrap();
     (status, String::from_utf8_lossy(&output).into_owned())

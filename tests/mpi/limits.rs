@@ -88,6 +88,21 @@ fn a_hundred_thousand_sends_can_be_in_flight() {
 }
 
 #[test]
+fn stuck_sends_do_not_keep_finished_ones_alive() {
+    alone().run(|world| {
+        let me = world.this_process();
+        let _stuck: Vec<_> = (0..1000).map(|_| guarded_vec![0u8].issend(&me, 1).unwrap()).collect();
+        for _ in 0..200 {
+            guarded_vec![1u8; LARGE].isend_detached(&me, 0)?;
+            me.receive_vec_with_tag::<u8>(0);
+            assert!(counters().buffer_bytes < 100 << 20);
+        }
+        (0..1000).for_each(|_| _ = me.receive_with_tag::<u8>(1));
+        Ok(())
+    });
+}
+
+#[test]
 fn a_spent_mapping_budget_means_copying_until_it_comes_back() {
     alone().set("MAPPING_BUDGET", "8").run(|world| {
         let (mut buffer, me) = (guarded_vec![1u8; 8 * LARGE], world.this_process());
