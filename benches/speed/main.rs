@@ -18,6 +18,8 @@ type World = SimpleCommunicator;
 type Section = (&'static str, fn(&World));
 
 const SECTIONS: &[Section] = &[
+    ("threading", sweep::threading_cost),
+    ("allocations", sweep::allocations),
     ("return", transfers::time_to_return),
     ("receive", transfers::receive),
     ("paper", transfers::hundred_sends),
@@ -58,9 +60,6 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         mpi::environment::threading_support()
     ));
 
-    if is_chosen("latency") {
-        sweep::latency(&world);
-    }
     if is_chosen("send") {
         let rows = sweep::run(&world, is_tcp);
         if let Some(path) = plot.filter(|_| world.rank() == 0) {

@@ -184,26 +184,41 @@ pub(crate) fn run(world: &World, is_tcp: bool) -> Vec<Row> {
     rows
 }
 
-/// The smallest send on its own, to be compared between threading levels.
-pub(crate) fn latency(world: &World) {
-    let peer = world.process_at_rank(1 - world.rank());
-    let (mut buffer, mut allocations) = (guarded_vec![0u8; 8], Samples::default());
-    let [plain, guarded] = interleave(201, 101, |contender| match (world.rank(), contender) {
-        (1, _) => acknowledge(&peer, &mut [0; 8], 1),
-        (_, 0) => timed_exchange(&peer, || plain_send(&peer, &[1; 8])),
-        _ => {
-            let before = ALLOCATIONS.load(Ordering::Relaxed);
-            let seconds = guarded_exchange(&peer, &mut buffer, 1);
-            let made = ALLOCATIONS.load(Ordering::Relaxed) - before;
-            allocations.0.push(made as f64);
-            seconds
-        }
-    });
+/// What MPI itself takes for a small message, to be compared between threading levels. It goes to
+/// this rank, because the time between two cores varies more from run to run than the levels do.
+pub(crate) fn threading_cost(world: &World) {
+    const MESSAGES: usize = 1000;
+    let me = world.this_process();
+    let to_self = || {
+        scope(|scope| {
+            let send = me.immediate_send(scope, &[1u8; 8]);
+            me.receive_into(&mut [0u8; 8]);
+            send.wait();
+        })
+    };
+    let [batch] = interleave(101, 3, |_| time(|| (0..MESSAGES).for_each(|_| to_self())));
     say(format_args!(
-        "send 8 B: plain {:.3} us, guarded {:.3} us",
-        plain.micros(),
-        guarded.micros()
+        "a plain 8 B message to this rank: {:.3} us",
+        batch.micros() / MESSAGES as f64
     ));
-    let warm = Samples(vec![allocations.0.iter().skip(100).sum()]);
-    report("send 8 B: allocations in 20,000 warm sends", &warm, Target::AtMost(0.0));
+}
+
+pub(crate) fn allocations(world: &World) {
+    let (peer, mut buffer) = (world.process_at_rank(1 - world.rank()), guarded_vec![0u8; 8]);
+    let mut allocations_in = |sends: usize| {
+        let before = ALLOCATIONS.load(Ordering::Relaxed);
+        for _ in 0..sends {
+            match world.rank() {
+                0 => guarded_exchange(&peer, &mut buffer, 1),
+                _ => acknowledge(&peer, &mut [0; 8], 1),
+            };
+        }
+        (ALLOCATIONS.load(Ordering::Relaxed) - before) as f64
+    };
+    allocations_in(100);
+    report(
+        "send 8 B: allocations in 20,000 warm sends",
+        &Samples(vec![allocations_in(20_000)]),
+        Target::AtMost(0.0),
+    );
 }

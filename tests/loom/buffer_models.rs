@@ -92,11 +92,11 @@ fn divert_against_a_second_writer() {
         let process = Process::new(Stance::Divert);
         let send = process.send(0..3);
         // The second writer is beside the send, on a page that the first diverts too.
-        process.race([|p| p.raw_write(2, 7)], |p| {
+        process.race([|p| p.raw_write(0, 7)], |p| {
             assert_eq!(p.safe(3, Some(8), Stance::Wait), Some(8))
         });
         process.complete(send);
-        assert_eq!(process.contents(), [0, 0, 7, 8]);
+        assert_eq!(process.contents(), [7, 0, 0, 8]);
     });
 }
 
