@@ -47,7 +47,7 @@ impl OnConflict {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Config {
-    /// A message of fewer bytes is staged instead of protected. Default: 512 KiB.
+    /// A message of fewer bytes is staged instead of protected. Default: 1 MiB.
     pub copy_threshold: usize,
     /// The policy of buffers that have none of their own. Default: `wait`.
     pub on_conflict: OnConflict,
@@ -71,7 +71,7 @@ impl Default for Config {
     /// The defaults, whatever the environment says.
     fn default() -> Self {
         Self {
-            copy_threshold: 512 << 10,
+            copy_threshold: 1 << 20,
             on_conflict: OnConflict::Wait,
             patience: Duration::from_secs(2),
             staging_limit: 2 << 30,

@@ -11,11 +11,11 @@
 //! let peer = world.this_process();
 //!
 //! // Owned: the handle holds the buffer, so writing to it does not compile.
-//! let receiving = GuardedVec::<f64>::with_capacity(100_000).irecv(&peer, 0)?;
-//! let sending = GuardedVec::from_elem(1.0, 100_000).isend(&peer, 0)?;
+//! let receiving = GuardedVec::<f64>::with_capacity(1_000_000).irecv(&peer, 0)?;
+//! let sending = GuardedVec::from_elem(1.0, 1_000_000).isend(&peer, 0)?;
 //! let mut grid = sending.wait()?;
 //! let (inbox, status) = receiving.wait()?;
-//! assert_eq!(status.count(), 100_000);
+//! assert_eq!(status.count(), 1_000_000);
 //!
 //! // Detached: the buffer stays where it is, and a write waits for the send.
 //! let receiving = inbox.irecv(&peer, 1)?;

@@ -90,8 +90,9 @@ pub(crate) fn protect_beside_busy_threads(world: &World) {
         return;
     }
     let me = world.this_process();
-    for len in [512 << 10, 4 * MIB] {
-        let mut buffer = guarded_vec![1u8; len];
+    for (pages, huge_pages) in [("huge", true), ("small", false)] {
+        let mut buffer =
+            with_config(|config| config.huge_pages = huge_pages, || guarded_vec![1u8; 4 * MIB]);
         let [idle, busy] = interleave(9, 1, |contender| {
             let (running, stop) =
                 (AtomicBool::new(contender == 0), AtomicBool::new(contender == 0));
@@ -115,8 +116,7 @@ pub(crate) fn protect_beside_busy_threads(world: &World) {
             })
         });
         say(format_args!(
-            "protect and unprotect {}: {:.1} us, or {:.1} us beside a busy thread",
-            size(len),
+            "protect and unprotect 4 MiB of {pages} pages: {:.1} us, or {:.1} us beside a busy thread",
             idle.micros(),
             busy.micros()
         ));

@@ -196,10 +196,12 @@ pub(crate) fn threading_cost(world: &World) {
             send.wait();
         })
     };
-    let [batch] = interleave(101, 3, |_| time(|| (0..MESSAGES).for_each(|_| to_self())));
+    let [batches] = interleave(1001, 1, |_| time(|| (0..MESSAGES).for_each(|_| to_self())));
+    // The best batch, since two runs cannot be interleaved.
+    let best = batches.0.into_iter().fold(f64::MAX, f64::min);
     say(format_args!(
-        "a plain 8 B message to this rank: {:.3} us",
-        batch.micros() / MESSAGES as f64
+        "a plain 8 B message to this rank, at best: {:.3} us",
+        best * 1e6 / MESSAGES as f64
     ));
 }
 

@@ -195,25 +195,31 @@ impl Arena {
         collapse(self.wire, pages.clone()) && collapse(self.user, pages)
     }
 
+    /// Makes `pages` of the user view a mapping of their own, so that protecting them splits and
+    /// merges none. That halves the cost. Any advice that the neighbours lack will do.
+    pub(super) fn set_apart(&self, pages: Range<usize>) {
+        static CALLS: AtomicU64 = AtomicU64::new(0);
+        let advice = match CALLS.fetch_add(1, Ordering::Relaxed) % 2 {
+            0 => MmapAdvise::MADV_RANDOM,
+            _ => MmapAdvise::MADV_SEQUENTIAL,
+        };
+        // SAFETY: this advice only steers read-ahead.
+        let _ = unsafe { mman::madvise(pointer(self.user + pages.start), pages.len(), advice) };
+    }
+
     /// Gives `pages` back to the system, through libc for the sake of the registration caches.
     ///
     /// # Safety
     /// `pages` must hold no data.
     pub(super) unsafe fn discard(&self, pages: Range<usize>) {
-        // SAFETY: the range is inside this arena and unused. A failure only keeps the memory.
-        unsafe {
-            let _ = mman::madvise(
-                pointer(self.user + pages.start),
-                pages.len(),
-                MmapAdvise::MADV_DONTNEED,
-            );
-            if self.file.is_some() {
-                let _ = mman::madvise(
-                    pointer(self.wire + pages.start),
-                    pages.len(),
-                    MmapAdvise::MADV_REMOVE,
-                );
-            }
+        let advise = |view: usize, advice: MmapAdvise| {
+            // SAFETY: the range is inside this arena and unused. A failure only keeps the memory.
+            let _ = unsafe { mman::madvise(pointer(view + pages.start), pages.len(), advice) };
+        };
+        advise(self.user, MmapAdvise::MADV_NORMAL); // Undoes `set_apart`.
+        advise(self.user, MmapAdvise::MADV_DONTNEED);
+        if self.file.is_some() {
+            advise(self.wire, MmapAdvise::MADV_REMOVE);
         }
     }
 }

@@ -12,6 +12,8 @@ use crate::sync::lock;
 
 /// Freed memory beyond this goes back to the system.
 const CACHE_LIMIT: usize = 64 << 20;
+/// Extents that get a mapping of their own are outside the mapping budget, so they must be few.
+const MAX_SET_APART: usize = 2048;
 const SMALLEST_ARENA: usize = 64 << 20;
 const LARGEST_SHARED_ARENA: usize = 16 << 30;
 
@@ -69,10 +71,13 @@ pub(super) fn allocate(bytes: usize, allow_huge: bool) -> nix::Result<Extent> {
     let pool = &POOLS[usize::from(wants_huge)];
     let mut extent = lock(pool).take(len, wants_huge)?;
     if wants_huge {
+        let (pages, is_fresh) = (extent.offset..extent.offset + len, !extent.is_huge);
         // SAFETY: the extent was just taken, so it holds no data.
-        extent.is_huge =
-            extent.is_huge || unsafe { extent.arena.make_huge(extent.offset..extent.offset + len) };
+        extent.is_huge = !is_fresh || unsafe { extent.arena.make_huge(pages.clone()) };
         let usage = &mut lock(pool).usage;
+        if is_fresh && extent.is_huge && usage.held <= MAX_SET_APART * huge_page_size() {
+            extent.arena.set_apart(pages);
+        }
         *(if extent.is_huge { &mut usage.huge_granted } else { &mut usage.huge_refused }) += len;
     }
     Ok(extent)

@@ -218,10 +218,10 @@ impl<T: Element> GuardedVec<T> {
     /// # let universe = guarded_mpi::initialize()?;
     /// # let world = universe.world();
     /// # let me = world.this_process();
-    /// let mut values = guarded_vec![0.0; 200_000];
-    /// values.isend_range(..100_001, &me, 0)?;
-    /// values.slice_mut(100_001..)?.fill(1.0);
-    /// assert_eq!(values.slice(100_000..100_002)?, [0.0, 1.0]);
+    /// let mut values = guarded_vec![0.0; 400_000];
+    /// values.isend_range(..200_001, &me, 0)?;
+    /// values.slice_mut(200_001..)?.fill(1.0);
+    /// assert_eq!(values.slice(200_000..200_002)?, [0.0, 1.0]);
     /// assert_eq!(guarded_mpi::counters().waits, 0);
     /// # GuardedVec::<f64>::recv(&me, 0)?;
     /// # Ok::<(), Box<dyn std::error::Error>>(())

@@ -15,7 +15,7 @@ fn every_kind_of_part_travels_as_ndarray_would_copy_it() {
         )
         .unwrap()
     };
-    alone().set("ON_CONFLICT", "copy").run(|world| {
+    alone().set("COPY_THRESHOLD", "256K").set("ON_CONFLICT", "copy").run(|world| {
         let me = world.this_process();
         let parts = [
             dynamic(s![3, .., ..].as_ref()),

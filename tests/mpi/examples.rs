@@ -46,20 +46,7 @@ fn the_table_is_never_torn_unless_it_is_unguarded() {
     for job in [alone(), ranks(2), ranks(4)] {
         job.quiet().prints("checked, 0 torn").program(example("table"), ["--requests", "60"]);
     }
-    let hot = |mode| {
-        [
-            "--mode",
-            mode,
-            "--keys",
-            "1",
-            "--put-percent",
-            "70",
-            "--requests",
-            "1500",
-            "--value-kib",
-            "512",
-        ]
-    };
+    let hot = |mode| ["--mode", mode, "--keys", "1", "--put-percent", "70", "--requests", "1500"];
     ranks(2).prints("checked, 0 torn").program(example("table"), hot("guarded"));
     let tears = (0..20).any(|_| {
         !ranks(2)
