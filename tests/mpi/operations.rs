@@ -12,7 +12,7 @@ use crate::support::*;
 type World = SimpleCommunicator;
 type Buffer = GuardedVec<i64>;
 type Result<T> = std::result::Result<T, guarded_mpi::Error>;
-/// Owns the handles, and waits for them. It returns the input, unless it was used up, and the output.
+/// Owns the handles, and waits for them. It returns the input, if any is left, and the output.
 type Running = Box<dyn FnOnce() -> Result<(Option<Buffer>, Buffer)>>;
 
 const THRESHOLD: usize = 1024;

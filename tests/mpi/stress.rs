@@ -95,6 +95,7 @@ fn check_messages(world: &SimpleCommunicator, random: &mut fastrand::Rng) -> Out
 #[test]
 fn every_message_and_the_final_contents_match_the_oracle() {
     let (steps, seed) = (setting("STRESS_STEPS", 1500), setting("STRESS_SEED", 1));
+    println!("STRESS_STEPS={steps} STRESS_SEED={seed}");
     for (policy, patience) in [("wait", "600s"), ("wait", "1ms"), ("copy", "600s")] {
         let job = ranks(2)
             .set("ON_CONFLICT", policy)
