@@ -1,7 +1,8 @@
 //! Pending operations, staging, the helper threads and finalize: the only caller of MPI.
 //!
-//! Locks are taken in this order: lifecycle, mailbox, guard, then the pools. Only the lifecycle's
-//! is held across an MPI call, so a fault taken inside MPI can always be served.
+//! Locks are taken in this order: lifecycle, mailbox, guard, then the pools. The warden takes
+//! all but the first, and those are never held across an MPI call, so a fault taken inside MPI can
+//! always be served.
 
 pub(crate) mod collective;
 mod copy;

@@ -200,6 +200,7 @@ impl Operation {
         }
         (self.receives, self.cancel, self.arrays) = (None, Cancel::No, Vec::new());
         self.expects_cancel = false;
+        // A send has no status, and moving its outcome out would slow the smallest ones.
         match &self.outcome {
             Ok(statuses) if statuses.is_empty() => Ok(Statuses::new()),
             _ => mem::replace(&mut self.outcome, Ok(Statuses::new())),

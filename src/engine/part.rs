@@ -68,6 +68,12 @@ impl<'a> Part<'a> {
         }
     }
 
+    /// The same bytes in another role.
+    #[inline]
+    pub(super) fn with_role(self, role: Role) -> Self {
+        Self { role, ..self }
+    }
+
     #[inline]
     pub(super) fn runs(&self) -> &[Span] {
         self.runs.as_deref().unwrap_or(std::slice::from_ref(&self.bytes))
@@ -154,13 +160,5 @@ impl<'a, T: Receivable> Output<'a, T> {
     #[inline]
     pub(crate) fn count(&self) -> usize {
         self.0.len / size_of::<T>()
-    }
-}
-
-impl Part<'_> {
-    /// The same bytes in another role.
-    #[inline]
-    pub(super) fn with_role(self, role: Role) -> Self {
-        Self { role, ..self }
     }
 }

@@ -100,7 +100,7 @@ impl Staging {
     }
 
     #[inline]
-    pub(super) fn capacity(&self) -> usize {
+    fn capacity(&self) -> usize {
         self.lines.capacity() * size_of::<Line>()
     }
 }
