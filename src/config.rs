@@ -5,7 +5,7 @@ use std::sync::{LazyLock, Mutex};
 use std::time::Duration;
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::sync::lock;
+use crate::sys::lock;
 
 /// What happens to a write, safe or raw, that meets bytes in flight.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -22,15 +22,20 @@ pub enum OnConflict {
     /// Sends that return an [`InFlight<_, Sending>`](crate::InFlight) are neither protected nor
     /// staged, so a raw write corrupts them. Other operations behave as under `Wait`.
     TypesOnly,
+    /// A send's pages are diverted as it starts, so no writer waits and no fault is taken. Writes
+    /// by the kernel land, and debuggers and other `SIGSEGV` handlers see nothing. Each page that
+    /// is written is held twice, and copied at each later send.
+    Snapshot,
 }
 
 impl OnConflict {
     /// In the order of the variants.
-    const NAMED: [(&str, Self); 4] = [
+    const NAMED: [(&str, Self); 5] = [
         ("wait", Self::Wait),
         ("copy", Self::Copy),
         ("abort", Self::Abort),
         ("types-only", Self::TypesOnly),
+        ("snapshot", Self::Snapshot),
     ];
 
     /// The policy whose `as u8` is `code`.
@@ -112,6 +117,7 @@ pub(crate) static SETTINGS: LazyLock<Settings> = LazyLock::new(|| {
         all: Mutex::new(Ok(Config::default())),
         copy_threshold: AtomicUsize::new(0),
         staging_limit: AtomicUsize::new(0),
+        mapping_budget: AtomicUsize::new(0),
         on_conflict: AtomicU8::new(0),
         huge_pages: AtomicBool::new(false),
     };
@@ -124,6 +130,7 @@ pub(crate) struct Settings {
     all: Mutex<Result<Config>>,
     copy_threshold: AtomicUsize,
     staging_limit: AtomicUsize,
+    mapping_budget: AtomicUsize,
     on_conflict: AtomicU8,
     huge_pages: AtomicBool,
 }
@@ -135,6 +142,7 @@ impl Settings {
         let config = all.clone().unwrap_or_default();
         self.copy_threshold.store(config.copy_threshold, Ordering::Relaxed);
         self.staging_limit.store(config.staging_limit, Ordering::Relaxed);
+        self.mapping_budget.store(config.mapping_budget, Ordering::Relaxed);
         self.on_conflict.store(config.on_conflict as u8, Ordering::Relaxed);
         self.huge_pages.store(config.huge_pages, Ordering::Relaxed);
     }
@@ -155,10 +163,16 @@ impl Settings {
     }
 
     #[inline]
+    pub(crate) fn mapping_budget(&self) -> usize {
+        self.mapping_budget.load(Ordering::Relaxed)
+    }
+
+    #[inline]
     pub(crate) fn on_conflict(&self) -> OnConflict {
         OnConflict::from_code(self.on_conflict.load(Ordering::Relaxed)).unwrap_or_default()
     }
 
+    #[inline]
     pub(crate) fn huge_pages(&self) -> bool {
         self.huge_pages.load(Ordering::Relaxed)
     }
@@ -173,7 +187,7 @@ fn from_environment() -> Result<Config> {
     let default = Config::default();
     Ok(Config {
         copy_threshold: variable("COPY_THRESHOLD", SIZE, size)?.unwrap_or(default.copy_threshold),
-        on_conflict: variable("ON_CONFLICT", "wait, copy, abort or types-only", policy)?
+        on_conflict: variable("ON_CONFLICT", "wait, copy, abort, types-only or snapshot", policy)?
             .unwrap_or(default.on_conflict),
         patience: variable("PATIENCE", TIME, time)?.unwrap_or(default.patience),
         staging_limit: variable("STAGING_LIMIT", SIZE, size)?.unwrap_or(default.staging_limit),

@@ -20,6 +20,8 @@ pub struct Counters {
     pub receives_copied: u64,
     /// Buffers received in place, under page protection.
     pub receives_protected: u64,
+    /// Buffers received in place, with no page to protect: only the accessors guard them.
+    pub receives_unprotected: u64,
     /// Raw accesses that hit a protected page.
     pub faults: u64,
     /// Accesses, safe or raw, that had to wait. One counts as soon as it starts to.
@@ -30,9 +32,9 @@ pub struct Counters {
     pub diverts: u64,
     /// Bytes copied from diverted pages back to the wire view.
     pub bytes_rejoined: u64,
-    /// Bytes of new buffers that got huge pages.
+    /// Bytes of buffers that got huge pages. Memory that is reused keeps them, and counts once.
     pub huge_bytes_granted: u64,
-    /// Bytes of new buffers that asked for huge pages in vain.
+    /// Bytes of buffers that asked for huge pages in vain.
     pub huge_bytes_refused: u64,
 
     /// Operations that have not been seen to complete.
@@ -54,8 +56,8 @@ impl fmt::Display for Counters {
         )?;
         write!(
             f,
-            "receives: {} protected, {} copied; ",
-            self.receives_protected, self.receives_copied
+            "receives: {} protected, {} copied, {} unprotected; ",
+            self.receives_protected, self.receives_copied, self.receives_unprotected
         )?;
         write!(
             f,
@@ -87,6 +89,7 @@ pub fn counters() -> Counters {
         sends_unprotected: SENDS_UNPROTECTED.get(),
         receives_copied: RECEIVES_COPIED.get(),
         receives_protected: RECEIVES_PROTECTED.get(),
+        receives_unprotected: RECEIVES_UNPROTECTED.get(),
         faults: FAULTS.get(),
         waits: WAITS.get(),
         time_blocked: Duration::from_nanos(NANOS_BLOCKED.get()),
@@ -96,7 +99,7 @@ pub fn counters() -> Counters {
         huge_bytes_refused: usage.huge_refused as u64,
         operations_in_flight: OPERATIONS_IN_FLIGHT.get(),
         bytes_in_flight: BYTES_IN_FLIGHT.get(),
-        staging_bytes: crate::engine::staging_bytes() as u64,
+        staging_bytes: STAGING_BYTES.get(),
         buffer_bytes: usage.held as u64,
     }
 }
@@ -108,6 +111,18 @@ impl Counter {
     #[inline]
     pub(crate) fn add(&self, amount: usize) {
         self.0.fetch_add(amount as u64, Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn subtract(&self, amount: usize) {
+        self.add(amount.wrapping_neg());
+    }
+
+    /// Adds `amount` unless the count would pass `limit`. The error is the count as it is.
+    #[inline]
+    pub(crate) fn add_within(&self, amount: usize, limit: usize) -> Result<(), u64> {
+        let sum = |count: u64| Some(count + amount as u64).filter(|sum| *sum <= limit as u64);
+        self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, sum).map(drop)
     }
 
     /// For a counter that only changes under one lock, and so needs no atomic update.
@@ -132,6 +147,8 @@ macro_rules! declare {
 }
 declare!(SENDS_COPIED, SENDS_PROTECTED, SENDS_UNPROTECTED, RECEIVES_COPIED, RECEIVES_PROTECTED);
 declare!(
+    RECEIVES_UNPROTECTED,
+    STAGING_BYTES,
     FAULTS,
     WAITS,
     NANOS_BLOCKED,

@@ -1,6 +1,12 @@
 //! What can go wrong, and how a buffer comes back when it does.
 
 use std::fmt;
+use std::sync::{Arc, Mutex, Weak};
+
+use crate::sys::{is_forked_child, lock};
+
+/// Every error that may be alive, so that a finalize which blocks can print those that are.
+static MADE: Mutex<Vec<Weak<(ErrorKind, String)>>> = Mutex::new(Vec::new());
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -38,7 +44,7 @@ pub enum ErrorKind {
     Cancelled,
     /// The operation is not available for these arguments or on this system.
     Unsupported,
-    /// MPI reported an error, whose text is in the message.
+    /// MPI reported an error, whose text is in the message, or does not define the reduction.
     Mpi,
 }
 
@@ -51,12 +57,27 @@ pub enum ErrorKind {
 /// assert_eq!(error.kind(), ErrorKind::OutOfBounds);
 /// ```
 #[derive(Clone)]
-pub struct Error(Box<(ErrorKind, String)>);
+pub struct Error(Arc<(ErrorKind, String)>);
 
 impl Error {
     #[cold]
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        Self(Box::new((kind, message.to_string())))
+        let error = Arc::new((kind, message.to_string()));
+        if !is_forked_child() {
+            let mut made = lock(&MADE);
+            if made.len() == made.capacity() {
+                made.retain(|error| error.strong_count() > 0);
+                let alive = made.len();
+                made.reserve(alive);
+            }
+            made.push(Arc::downgrade(&error));
+        }
+        Self(error)
+    }
+
+    /// The errors that have not been dropped.
+    pub(crate) fn alive() -> Vec<Self> {
+        lock(&MADE).iter().filter_map(Weak::upgrade).map(Self).collect()
     }
 
     /// The cause.
@@ -148,7 +169,7 @@ macro_rules! ensure {
     ($condition:expr, $kind:ident, $($message:tt)+) => {
         let holds: bool = $condition;
         if !holds {
-            return Err($crate::Error::new($crate::ErrorKind::$kind, format_args!($($message)+)));
+            return Err($crate::error::Error::new($crate::error::ErrorKind::$kind, format_args!($($message)+)));
         }
     };
 }

@@ -67,34 +67,42 @@
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("guarded-mpi supports only 64-bit Linux: it is built on memfd, mprotect and futex");
 
+mod calls;
 mod config;
 mod counters;
 mod element;
-mod engine;
 mod error;
+mod failure;
 mod guard;
+mod label;
+mod lease;
 mod ops;
 mod pins;
+mod progress;
+mod report;
 mod status;
 mod sync;
 mod sys;
 mod vec;
+mod wire;
 
 pub use bytemuck;
+pub use calls::Operator;
 pub use config::{Config, OnConflict, config, configure};
 pub use counters::{Counters, counters};
 pub use element::{Element, Receivable};
-pub use engine::{initialize, progress, reinstall_fault_handler, wait_all};
 pub use error::{BufferError, Error, ErrorKind};
+pub use lease::{Input, Output, Packer};
 pub use mpi;
 #[cfg(feature = "ndarray")]
 pub use ndarray;
 #[cfg(feature = "complex")]
 pub use num_complex;
 pub use ops::kind::{Receiving, Sending};
-pub use ops::{Completion, InFlight, Persistent, Tested, Ticket, ibarrier, kind, set};
+pub use ops::{Completion, InFlight, Persistent, Tested, Ticket, detached, ibarrier, kind, set};
+pub use progress::{initialize, progress, reinstall_fault_handler, run, wait_all};
 pub use status::{ANY_TAG, Status};
-pub use vec::{AtomicElement, GuardedVec, IntoIter, Shared};
+pub use vec::{AtomicElement, GuardedVec, IntoIter, PartIndex, Shared, Strided};
 
 #[cfg(doctest)]
 #[doc = include_str!("../docs/moving-from-rsmpi.md")]

@@ -14,6 +14,10 @@ pub struct Status {
 }
 
 impl Status {
+    /// That of a receive from the null peer. Some libraries fill it in otherwise.
+    pub(crate) const NULL: Self =
+        Self { source_rank: mpi::ffi::MPI_PROC_NULL, tag: ANY_TAG, count: 0 };
+
     /// The sender's rank in the communicator.
     pub fn source_rank(&self) -> Rank {
         self.source_rank

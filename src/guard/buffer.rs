@@ -3,93 +3,68 @@
 //! Callers keep two rules, which the borrow checker enforces for them. A claim is made only after
 //! [`Guard::access`] let its bytes through. A receive is claimed only by the buffer's sole user.
 
-use std::sync::Arc;
-
-use super::ledger::{Blocker, Ledger};
-use super::pages::{Page, Pages};
-use super::{Fault, Memory, Protection, Refused, Span, View};
+use super::decision::{Blocker, Decision, Intent, Stance};
+use super::mailbox::Fault;
+use super::memory::{Memory, Protection, Refused, View};
+use super::pages::{Page, Views};
+use super::receives::Receive;
+use super::span::{Runs, Span, merged, pages_around};
+use super::state::{Closing, Refresh, State};
 use crate::sync::{AtomicU8, Mutex, Ordering, lock};
 
 const SENDING: u8 = 1;
 const RECEIVING: u8 = 2;
 const REMAPPED: u8 = 4;
+const CLOSED: u8 = 8;
 
-/// What someone wants to do with some bytes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Intent {
-    /// Through the user view, which must then allow it without a fault.
-    Read,
-    Write,
-    /// By an operation, which does not need the user view.
-    Send,
-    Receive,
-}
-
-/// What to do with a writer that meets an operation.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Stance {
-    Wait,
-    Divert,
-    Report,
-}
-
+/// A send's hold on bytes, until [`Guard::release_send`].
 #[derive(Debug)]
-pub(crate) enum Decision<L> {
-    Proceed,
-    /// Proceed: pages that the bytes only share with an operation were diverted.
-    Beside,
-    /// Proceed: the buffer's sends were overtaken, this one among them.
-    Diverted(Blocker<L>),
-    Wait(Blocker<L>),
-    Report(Blocker<L>),
-    /// A fault that the guard did not cause.
-    Foreign,
+pub(crate) struct SendClaim {
+    bytes: Span,
+    pages: Span,
+    id: u64,
 }
 
-/// An operation's hold on bytes, until [`Guard::release`].
+/// A receive's hold on bytes, until [`Guard::release_receive`].
 #[derive(Debug)]
-pub(crate) enum Claim {
-    Send { bytes: Span, pages: Span, id: u64 },
-    Receive { bytes: Span, pages: Span },
-    Staged { bytes: Span },
-    Scattered { runs: Arc<[Span]> },
-}
+pub(crate) struct ReceiveClaim(usize);
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Released {
     /// A fault was told to wait since the last release, and should be looked at again.
     pub(crate) had_waiters: bool,
     /// The send's bytes were written unseen, on a page that was diverted for a neighbour.
     pub(crate) was_written: bool,
+    /// The receive's claim on the memory that the buffer was handed over to, and its runs.
+    pub(crate) successor: Option<(ReceiveClaim, Runs)>,
 }
 
 #[derive(Debug)]
 pub(crate) struct Guard<M, L> {
     memory: M,
-    /// A summary of `state`, so that an idle buffer is used without the lock.
+    /// A summary of the state, so that an idle buffer is used without the lock.
     flags: AtomicU8,
-    state: Mutex<State<L>>,
+    locked: Mutex<Locked<L>>,
 }
 
 #[derive(Debug)]
-struct State<L> {
-    ledger: Ledger<L>,
-    pages: Pages,
+struct Locked<L> {
+    state: State<L>,
     has_waiters: bool,
+    is_handed_over: bool,
+    /// What the budget has been told.
     mappings: usize,
 }
 
 impl<M: Memory, L: Clone> Guard<M, L> {
+    #[inline]
     pub(crate) fn new(memory: M) -> Self {
-        let state = State {
-            ledger: Ledger::new(),
-            pages: Pages::default(),
-            has_waiters: false,
-            mappings: 0,
-        };
-        Self { memory, flags: AtomicU8::new(0), state: Mutex::new(state) }
+        let locked =
+            Locked { state: State::new(), has_waiters: false, is_handed_over: false, mappings: 0 };
+        Self { memory, flags: AtomicU8::new(0), locked: Mutex::new(locked) }
     }
 
+    #[inline]
     pub(crate) fn memory(&self) -> &M {
         &self.memory
     }
@@ -97,10 +72,7 @@ impl<M: Memory, L: Clone> Guard<M, L> {
     /// Whether `intent` is allowed on every byte.
     #[inline]
     pub(crate) fn is_clear_for(&self, intent: Intent) -> bool {
-        self.lacks(match intent {
-            Intent::Read | Intent::Send => RECEIVING,
-            Intent::Write | Intent::Receive => RECEIVING | SENDING,
-        })
+        self.lacks(if intent.writes() { RECEIVING | SENDING } else { RECEIVING })
     }
 
     /// Whether nothing is pending and both views show the same pages.
@@ -115,260 +87,270 @@ impl<M: Memory, L: Clone> Guard<M, L> {
         self.flags.load(Ordering::Acquire) & flags == 0
     }
 
-    fn update<R>(&self, change: impl FnOnce(&mut State<L>) -> R) -> R {
-        let mut state = lock(&self.state);
-        let result = change(&mut state);
-        // Lifting a protection can split a mapping too, so each range keeps two in reserve.
-        let mappings = state.pages.states.len() + 2 * state.ledger.protected_ranges();
-        if mappings != state.mappings {
-            self.memory
-                .account_mappings(std::mem::replace(&mut state.mappings, mappings), mappings);
+    #[inline]
+    fn update<R>(&self, change: impl FnOnce(&mut Locked<L>) -> R) -> R {
+        let mut locked = lock(&self.locked);
+        let result = change(&mut locked);
+        let mappings = locked.state.mappings();
+        if mappings != locked.mappings {
+            let before = std::mem::replace(&mut locked.mappings, mappings);
+            self.memory.account_mappings(before, mappings);
         }
         let flag = |set: bool, flag: u8| if set { flag } else { 0 };
-        let flags = flag(state.ledger.has_sends(), SENDING)
-            | flag(state.ledger.has_receives(), RECEIVING)
-            | flag(mappings > 0, REMAPPED);
+        let flags = flag(locked.state.sends.distinct() > 0, SENDING)
+            | flag(!locked.state.receives.is_empty(), RECEIVING)
+            | flag(mappings > 0, REMAPPED)
+            | flag(locked.state.closed_runs > 0, CLOSED);
         self.flags.store(flags, Ordering::Release);
         result
     }
 
-    /// The whole pages that hold `bytes`.
-    pub(crate) fn pages_of(&self, bytes: &Span) -> Span {
-        let page = self.memory.page_size();
-        bytes.start / page * page..bytes.end.next_multiple_of(page)
+    /// Rules on an access by safe code to `bytes`, which are not empty.
+    #[inline]
+    pub(crate) fn access(&self, bytes: &Span, intent: Intent, stance: Stance) -> Decision<L> {
+        self.update(|Locked { state, .. }| {
+            let Some((key, run)) = state.receives.find(bytes, |_| true) else {
+                return state.rule(&self.memory, bytes, intent, stance, None);
+            };
+            let receive = state.receives.get(key);
+            let blocker = receive.blocker(run);
+            if receive.has_failed {
+                state.receives.remove(key);
+                return Decision::Failed(blocker.label);
+            }
+            state.rule(&self.memory, bytes, intent, stance, Some(blocker))
+        })
     }
 
-    /// Rules on an access by safe code to `bytes`, which are not empty.
-    pub(crate) fn access(&self, bytes: &Span, intent: Intent, stance: Stance) -> Decision<L> {
-        self.update(|state| self.rule(state, bytes, intent, stance, state.ledger.receive_in(bytes)))
+    /// A span around `offset` in which `intent` is allowed until the next claim. It may be empty.
+    pub(crate) fn clear_span(&self, offset: usize, intent: Intent) -> Span {
+        lock(&self.locked).state.clear_span(offset, intent)
+    }
+
+    /// A send that keeps some of `bytes` read-only.
+    pub(crate) fn send_in(&self, bytes: &Span) -> Option<Blocker<L>> {
+        lock(&self.locked).state.sends.holding(bytes)
     }
 
     /// Rules on a fault at `offset`.
     pub(crate) fn fault(&self, offset: usize, fault: Fault, stance: Stance) -> Decision<L> {
-        self.update(|state| {
-            let intent = match (state.pages.states.at(offset).protection(), fault.is_write) {
+        self.update(|Locked { state, has_waiters, .. }| {
+            let intent = match (state.pages.states().at(offset).protection(), fault.is_write) {
                 (Protection::Open, _) | (Protection::ReadOnly, Some(false)) => {
-                    return if state.pages.excuse(fault.thread) {
-                        Decision::Proceed
-                    } else {
-                        Decision::Foreign
-                    };
+                    let is_excused = state.pages.excuse(fault.thread);
+                    return if is_excused { Decision::Proceed } else { Decision::Foreign };
                 }
                 (Protection::ReadOnly, _) | (Protection::Closed, Some(true)) => Intent::Write,
                 (Protection::Closed, _) => Intent::Read,
             };
             let byte = offset..offset + 1;
-            // A staged receive holds no raw access, even on a page that another operation protects.
-            let receive = state.ledger.receive_in(&byte).filter(|receive| receive.is_protected);
-            let decision = self.rule(state, &byte, intent, stance, receive);
-            state.has_waiters |= matches!(decision, Decision::Wait(_));
+            // A receive that closed nothing holds no raw access, even on a page that is protected.
+            let found = state.receives.find(&byte, |receive| !receive.closed.is_empty());
+            let receive = found.map(|(key, run)| state.receives.get(key).blocker(run));
+            let decision = state.rule(&self.memory, &byte, intent, stance, receive);
+            *has_waiters |= matches!(decision, Decision::Wait(_));
             decision
         })
     }
 
-    fn rule(
-        &self,
-        state: &mut State<L>,
-        bytes: &Span,
-        intent: Intent,
-        stance: Stance,
-        receive: Option<Blocker<L>>,
-    ) -> Decision<L> {
-        let writes = matches!(intent, Intent::Write | Intent::Receive);
-        let blocker = receive.or_else(|| writes.then(|| state.ledger.send_in(bytes))?);
-        let overtaken = match (blocker, stance) {
-            (None, _) => None,
-            (Some(blocker), Stance::Report) if writes => return Decision::Report(blocker),
-            (Some(send), Stance::Divert) if !send.is_receive => match self.overtake(state) {
-                Ok(()) => Some(send),
-                Err(Refused) => return Decision::Wait(send),
-            },
-            (Some(blocker), _) => return Decision::Wait(blocker),
-        };
-        let pages = self.pages_of(bytes);
-        let in_the_way = |page: Page| match intent {
-            Intent::Read => page.protection() == Protection::Closed,
-            Intent::Write => page.protection() != Protection::Open,
-            Intent::Send | Intent::Receive => false,
-        };
-        match (state.pages.divert(&self.memory, pages, in_the_way), overtaken) {
-            (Ok(_), Some(send)) => Decision::Diverted(send),
-            (Ok(true), None) => Decision::Beside,
-            (Ok(false), None) => Decision::Proceed,
-            (Err(Refused), _) => {
-                Decision::Wait(state.ledger.any().expect("a protected page has an operation"))
-            }
-        }
-    }
-
-    /// Lets writers past every send. Pages are copied only as they are written, so diverting them
-    /// all is cheap, adds no mapping, and spares the writer a second wait at the next range.
-    fn overtake(&self, state: &mut State<L>) -> Result<(), Refused> {
-        state.pages.divert(&self.memory, state.pages.states.extent(), |page| page.sends > 0)?;
-        state.ledger.overtake_all_sends();
-        Ok(())
-    }
-
     /// Write-protects `pages` so that MPI can read `bytes` from the wire view.
-    pub(crate) fn claim_send(&self, bytes: Span, pages: Span, label: L) -> Result<Claim, Refused> {
-        self.update(|state| {
-            self.rejoin(state, &pages)?;
-            if !state.ledger.is_sending_exactly(&bytes) && !self.memory.has_mappings_to_spare() {
-                return Err(Refused);
-            }
-            state.pages.cover(&self.memory, pages.clone(), Page::SEND)?;
-            Ok(Claim::Send { id: state.ledger.add_send(bytes.clone(), label), bytes, pages })
-        })
-    }
-
-    /// Closes `pages` so that MPI can write `bytes` to the wire view.
-    pub(crate) fn claim_receive(
+    pub(crate) fn claim_send(
         &self,
         bytes: Span,
         pages: Span,
+        refresh: &Refresh,
         label: L,
-    ) -> Result<Claim, Refused> {
-        self.update(|state| {
-            self.rejoin(state, &pages)?;
-            if !self.memory.has_mappings_to_spare() {
-                return Err(Refused);
-            }
-            state.pages.cover(&self.memory, pages.clone(), Page::RECEIVE)?;
-            state.ledger.add_receive(bytes.clone(), true, label);
-            Ok(Claim::Receive { bytes, pages })
+    ) -> Result<SendClaim, Refused> {
+        self.update(|Locked { state, .. }| {
+            state.refresh(&self.memory, &bytes, refresh)?;
+            self.check_budget(state, &bytes)?;
+            self.add_send(state, bytes, pages, label)
         })
     }
 
-    /// Keeps safe code off `bytes` until a staged receive is delivered to them.
-    pub(crate) fn claim_staged(&self, bytes: Span, label: L) -> Claim {
-        self.update(|state| state.ledger.add_receive(bytes.clone(), false, label));
-        Claim::Staged { bytes }
-    }
-
-    /// The same for several `runs`, in ascending order.
-    pub(crate) fn claim_scattered(&self, runs: Arc<[Span]>, label: L) -> Claim {
-        self.update(|state| state.ledger.add_scattered(Arc::clone(&runs), label));
-        Claim::Scattered { runs }
-    }
-
-    /// Brings the wire view of `pages` up to date, unless MPI still needs what is there.
-    ///
-    /// It holds writers for a moment, so it runs only when an operation starts: then the buffer
-    /// is borrowed, and no `&mut [T]` of it is alive.
-    fn rejoin(&self, state: &mut State<L>, pages: &Span) -> Result<(), Refused> {
-        let State { ledger, pages: table, .. } = state;
-        for run in table.select(pages.clone(), |page| page.diverted) {
-            // Rejoining would close a receive's page again, under a slice that is beside it.
-            if table.states.runs(run.clone()).any(|(_, page)| page.receives > 0)
-                || ledger.readers.runs(run.clone()).any(|(_, readers)| readers.overtaken > 0)
-            {
-                return Err(Refused);
-            }
-            table.rejoin(&self.memory, run.clone(), || {
-                let written = self.memory.written(run);
-                for (bytes, readers) in
-                    written.into_iter().flat_map(|pages| ledger.readers.runs(pages))
-                {
-                    if readers.holding == 0 {
-                        self.memory.copy_to(View::Wire, bytes);
-                    } else if !self.memory.views_agree(bytes) {
-                        return Err(Refused);
-                    }
-                }
-                Ok(())
-            })?;
-        }
-        Ok(())
-    }
-
-    /// Calls `read` with each piece of `runs`, in order, and the view in which it can be read.
-    /// With `freeze`, writers are held meanwhile, if the kernel allows.
-    #[inline]
-    pub(crate) fn snapshot(&self, runs: &[Span], freeze: bool, mut read: impl FnMut(View, Span)) {
-        if !freeze && self.is_clear_for(Intent::Read) {
-            return runs.iter().for_each(|run| read(View::User, run.clone()));
-        }
-        let table = &mut lock(&self.state).pages;
-        for run in runs {
-            if freeze {
-                let _ = table.freeze(&self.memory, self.pages_of(run));
-            }
-            for (piece, page) in table.states.runs(run.clone()) {
-                read(
-                    if page.protection() == Protection::Closed { View::Wire } else { View::User },
-                    piece,
-                );
-            }
-            if freeze {
-                table.restore(&self.memory, self.pages_of(run));
-            }
-        }
-    }
-
-    /// Ends a claim. For a receive, the first `arrived` bytes become visible in the user view;
-    /// if it was staged, `deliver` is called to write each piece of them, in order.
-    pub(crate) fn release(
+    /// Diverts the pages of `bytes`, so that MPI can read them from the wire view while nothing is
+    /// protected. Without `may_copy`, it refuses pages that were diverted before.
+    pub(crate) fn claim_diverted(
         &self,
-        claim: Claim,
-        mut arrived: usize,
-        mut deliver: impl FnMut(View, Span),
-    ) -> Released {
-        self.update(|state| {
-            let State { ledger, pages: table, .. } = state;
-            let mut take = |run: &Span| {
-                let len = run.len().min(arrived);
-                arrived -= len;
-                run.start..run.start + len
-            };
-            let mut deliver_run = |run: &Span| {
-                for (piece, page) in table.states.runs(take(run)) {
-                    deliver(
-                        if page.protection() == Protection::Open { View::User } else { View::Wire },
-                        piece,
-                    );
-                }
-            };
-            let mut was_written = false;
-            match claim {
-                Claim::Staged { bytes } => {
-                    deliver_run(&bytes);
-                    ledger.remove_receive(&bytes);
-                }
-                Claim::Scattered { runs } => {
-                    runs.iter().for_each(deliver_run);
-                    ledger.remove_scattered(&runs);
-                }
-                Claim::Receive { bytes, pages } => {
-                    for piece in table.select(take(&bytes), |page| page.diverted) {
-                        self.memory.copy_to(View::User, piece);
-                    }
-                    ledger.remove_receive(&bytes);
-                    table.uncover(&self.memory, pages, Page::RECEIVE);
-                }
-                Claim::Send { bytes, pages, id } => {
-                    if ledger.remove_send(bytes.clone(), id) {
-                        let unguarded = table.select(bytes, |page| page.diverted);
-                        was_written =
-                            !unguarded.into_iter().all(|piece| self.memory.views_agree(piece));
-                    }
-                    table.uncover(&self.memory, pages, Page::SEND);
-                }
-            }
-            Released { had_waiters: std::mem::take(&mut state.has_waiters), was_written }
+        bytes: Span,
+        may_copy: bool,
+        label: L,
+    ) -> Result<SendClaim, Refused> {
+        self.update(|Locked { state, .. }| {
+            state.refresh(&self.memory, &bytes, &Refresh { rejoin: None, may_copy })?;
+            let pages = self.divert(state, &bytes)?;
+            state.overtake(&self.memory)?;
+            let claim = self.add_send(state, bytes, pages, label)?;
+            state.sends.overtake_all();
+            Ok(claim)
         })
+    }
+
+    fn divert(&self, state: &mut State<L>, bytes: &Span) -> Result<Span, Refused> {
+        let pages = pages_around(bytes, self.memory.page_size());
+        if state.pages.states().runs(pages.clone()).any(|(_, page)| !page.is_diverted()) {
+            self.check_budget(state, bytes)?;
+        }
+        state.pages.divert(&self.memory, pages.clone(), |_| true).map(|_| pages)
+    }
+
+    fn check_budget(&self, state: &State<L>, bytes: &Span) -> Result<(), Refused> {
+        let is_affordable = state.sends.has_exactly(bytes) || self.memory.has_mappings_to_spare();
+        if is_affordable { Ok(()) } else { Err(Refused) }
+    }
+
+    fn add_send(
+        &self,
+        state: &mut State<L>,
+        bytes: Span,
+        pages: Span,
+        label: L,
+    ) -> Result<SendClaim, Refused> {
+        state.pages.cover(&self.memory, pages.clone(), Page::SEND)?;
+        Ok(SendClaim { id: state.sends.add(bytes.clone(), label), bytes, pages })
+    }
+
+    /// Keeps safe code off `runs`. With `direct`, it tries to ready the wire view for MPI to
+    /// write, and says whether it did. If not, the receive is staged.
+    #[inline]
+    pub(crate) fn claim_receive(
+        &self,
+        runs: Runs,
+        direct: Option<&Refresh>,
+        label: L,
+    ) -> (ReceiveClaim, bool) {
+        self.update(|Locked { state, .. }| {
+            let is_direct = direct.is_some_and(|refresh| {
+                runs.as_slice().iter().all(|run| {
+                    state.sends.is_unread(run) && state.refresh(&self.memory, run, refresh).is_ok()
+                })
+            });
+            let receive = Receive { label, runs, is_direct, closed: Vec::new(), has_failed: false };
+            (ReceiveClaim(state.receives.add(receive)), is_direct)
+        })
+    }
+
+    /// Keeps raw accesses off a receive's pages, and says whether it closed any.
+    pub(crate) fn close_receive(
+        &self,
+        &ReceiveClaim(key): &ReceiveClaim,
+        closing: &Closing,
+    ) -> bool {
+        self.update(|Locked { state, .. }| {
+            state.close(&self.memory, key, closing).is_ok()
+                && !state.receives.get(key).closed.is_empty()
+        })
+    }
+
+    /// Has the pending receives that closed nothing close their own pages, where they can.
+    pub(crate) fn close_receives(&self, in_use: usize) {
+        self.update(|Locked { state, .. }| {
+            let open = state.receives.pending().filter(|(_, receive)| receive.closed.is_empty());
+            for key in open.map(|(key, _)| key).collect::<Vec<_>>() {
+                let _ = state.close(&self.memory, key, &Closing { in_use, margin: 0..0 });
+            }
+        });
+    }
+
+    /// Has `read` copy bytes that it has been admitted to.
+    #[inline]
+    pub(crate) fn read(&self, read: impl FnOnce(&Views<'_>)) {
+        if self.lacks(CLOSED) {
+            return read(&Views { pages: None, writes: false });
+        }
+        read(&Views { pages: Some(&lock(&self.locked).state.pages), writes: false });
+    }
+
+    /// As `read`, while the writers of `bytes` are held, if they can be.
+    pub(crate) fn read_frozen(&self, bytes: &Span, read: impl FnOnce(&Views<'_>)) {
+        let table = &mut lock(&self.locked).state.pages;
+        let pages = pages_around(bytes, self.memory.page_size());
+        if self.memory.serves_faults() {
+            let _ = table.freeze(&self.memory, pages.clone());
+        }
+        read(&Views { pages: Some(table), writes: false });
+        table.restore(&self.memory, pages);
+    }
+
+    /// Has `read` copy `bytes` from the user view, while all their pages are diverted and open.
+    pub(crate) fn read_diverted(
+        &self,
+        bytes: &Span,
+        read: impl FnOnce() -> Result<(), Refused>,
+    ) -> Result<(), Refused> {
+        self.update(|Locked { state, .. }| self.divert(state, bytes).and_then(|_| read()))
+    }
+
+    /// With `compare`, it looks for writes that no fault could show.
+    pub(crate) fn release_send(&self, claim: SendClaim, compare: bool) -> Released {
+        let SendClaim { bytes, pages, id } = claim;
+        self.update(|Locked { state, has_waiters, .. }| {
+            let was_holding = state.sends.remove(bytes.clone(), id);
+            let was_written = was_holding && compare && {
+                let unguarded = state.pages.select(bytes, Page::is_diverted);
+                !unguarded.into_iter().all(|piece| self.memory.views_agree(piece))
+            };
+            state.pages.uncover(&self.memory, pages, Page::SEND);
+            Released { had_waiters: std::mem::take(has_waiters), was_written, successor: None }
+        })
+    }
+
+    /// Makes what arrived visible in the user view: `deliver` writes it if it was staged. With a
+    /// `failure`, the next access to the bytes is given that label.
+    #[inline]
+    pub(crate) fn release_receive(
+        &self,
+        ReceiveClaim(key): ReceiveClaim,
+        failure: Option<L>,
+        deliver: impl FnOnce(&Views<'_>),
+    ) -> Released {
+        self.update(|Locked { state, has_waiters, is_handed_over, .. }| {
+            deliver(&Views { pages: Some(&state.pages), writes: true });
+            state.show(&self.memory, key);
+            state.open(&self.memory, key);
+            let receive = state.receives.get_mut(key);
+            let successor = is_handed_over.then(|| (ReceiveClaim(key), receive.runs.clone()));
+            match failure {
+                Some(label) => {
+                    (receive.label, receive.has_failed, receive.is_direct) = (label, true, false);
+                }
+                None => state.receives.remove(key),
+            }
+            Released { had_waiters: std::mem::take(has_waiters), was_written: false, successor }
+        })
+    }
+
+    /// Gives `successor`, which is new and no smaller, a claim for each receive. `copy` is called
+    /// with the pieces of the first `in_use` bytes that no pending receive writes.
+    pub(crate) fn hand_over(
+        &self,
+        successor: &Self,
+        in_use: usize,
+        mut copy: impl FnMut(View, Span),
+    ) {
+        let mut locked = lock(&self.locked);
+        locked.is_handed_over = true;
+        let State { receives, pages, .. } = &locked.state;
+        successor.update(|locked| locked.state.receives = receives.for_other_memory());
+
+        let pending = receives.pending().flat_map(|(_, it)| it.runs.as_slice().iter().cloned());
+        let (views, mut start) = (Views { pages: Some(pages), writes: false }, 0);
+        for run in merged(pending.chain(std::iter::once(in_use..usize::MAX)).collect()) {
+            views.for_each_piece(start..run.start, &mut copy);
+            start = run.end;
+        }
     }
 
     /// Drops what was diverted, so that the memory can be reused. Every claim has been released.
     /// On failure it hands back the memory, which must not be.
+    #[inline]
     pub(crate) fn reset(&mut self) -> Result<(), &mut M> {
-        if self.is_pristine() {
+        if self.lacks(REMAPPED) {
             return Ok(());
         }
-        let reset = self.update(|state| {
-            let diverted = state.pages.select(state.pages.states.extent(), |page| page.diverted);
-            diverted
-                .into_iter()
-                .try_for_each(|run| state.pages.rejoin(&self.memory, run, || Ok(())))
+        let reset = self.update(|Locked { state: State { pages, .. }, .. }| {
+            let diverted = pages.select(pages.states().extent(), Page::is_diverted);
+            diverted.into_iter().try_for_each(|run| pages.rejoin(&self.memory, run, || Ok(())))
         });
         reset.map_err(|Refused| &mut self.memory)
     }

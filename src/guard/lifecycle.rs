@@ -1,239 +1,290 @@
-//! The life of every operation: pending, complete, collected. A dropped one is parked until it
-//! completes, so what it owns outlives MPI's use of it.
+//! The life of every operation: starting, pending, complete, collected. A dropped one is parked
+//! until it completes, so what it owns outlives MPI's use of it.
+//!
+//! A thread takes an operation out to work on it, so the lock is never held across a call to MPI,
+//! which may call the program back. `P` is an operation, and `O` its outcome.
 
 use std::num::NonZeroU32;
 use std::panic::catch_unwind;
 use std::task::Waker;
 
+use super::ring::Ring;
 use crate::sync::{Mutex, lock};
 
-/// The most operations that one call to [`Table::reap`] retires.
-const REAP_BATCH: usize = 8;
+/// Finished operations beyond this many are freed. The others are reused, since building one
+/// takes longer than a small send.
+const MAX_SPARES: usize = 16_384;
 
-/// With this many pending, a reap that finds nothing is followed by a rest: MPI's tests get
-/// slower as its queues grow.
-const CROWD: usize = 256;
-
-/// What moves operations along. It is only called under the lifecycle's lock.
-pub(crate) trait Transport {
-    type Operation;
-    type Outcome;
-
-    /// Whether the operation has finished with its buffers.
-    fn test(&mut self, operation: &mut Self::Operation) -> bool;
-
-    fn retire(&mut self, operation: Self::Operation) -> Self::Outcome;
-
-    /// Takes the outcome of an operation whose handle was dropped.
-    fn discard(&mut self, outcome: Self::Outcome);
+/// Counts an operation. It is called under the lock, so the counters need no atomic update.
+pub(crate) trait Tally {
+    /// It has started, and is either pending or over.
+    fn count_start(&mut self, is_pending: bool);
+    /// It was pending, and is over.
+    fn count_end(&mut self);
 }
 
-/// Names an operation until it is collected or abandoned.
-#[derive(Debug, Clone, Copy)]
+/// Names an operation until its handle is gone and it is complete. After that it may name another,
+/// so whoever has no handle must do nothing with it but poll.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Slot(NonZeroU32);
 
-impl Slot {
-    fn index(self) -> usize {
-        self.0.get() as usize - 1
-    }
+/// Whether an operation's receives are to be cancelled.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Cancel {
+    No,
+    /// By finalize, so it is a failure.
+    Imposed,
+    Requested,
 }
 
-enum Entry<O> {
+#[derive(Debug)]
+pub(crate) enum Polled<O> {
+    Pending,
+    /// Another thread is working on it.
+    Busy,
+    /// This thread is, further up its stack.
+    Reentered,
+    /// It is over, and the outcome is not the caller's.
+    Complete,
+    /// It is over, the slot is free, and the outcome is the caller's to return or to discard.
+    Over(O),
+}
+
+enum Phase<P, O> {
     Free,
-    /// The position in `Table::pending`.
-    Pending(usize),
+    /// With the thread that has the operation.
+    Out(usize),
+    Parked(P),
     Complete(O),
 }
 
-pub(crate) struct Pending<P> {
-    pub(crate) operation: P,
-    /// `None` once the handle is gone.
-    slot: Option<Slot>,
+struct Entry<P, O> {
+    phase: Phase<P, O>,
+    has_handle: bool,
+    cancel: Cancel,
     waker: Option<Waker>,
 }
 
-impl<P> Pending<P> {
-    pub(crate) fn has_handle(&self) -> bool {
-        self.slot.is_some()
-    }
-
-    pub(crate) fn is_awaited(&self) -> bool {
-        self.waker.is_some()
-    }
-}
-
-pub(crate) struct Table<X: Transport> {
-    pub(crate) transport: X,
-    entries: Vec<Entry<X::Outcome>>,
+struct Table<P, O> {
+    /// By slot. The first is never used.
+    entries: Vec<Entry<P, O>>,
     free: Vec<Slot>,
-    pending: Vec<Pending<X::Operation>>,
-    /// `reap` goes on just below this position.
-    cursor: usize,
-    /// How many reaps to skip.
-    rest: usize,
-    awaited: usize,
-    /// Wakers run arbitrary code, so they are woken and dropped after the lock is released.
-    to_wake: Vec<Waker>,
+    spares: Vec<P>,
+    /// Those that are out or parked.
+    pending: Ring,
+    /// Those of them that have a waker.
+    awaited: Ring,
 }
 
-pub(crate) struct Lifecycle<X: Transport>(Mutex<Table<X>>);
+pub(crate) struct Lifecycle<P, O>(Mutex<Table<P, O>>);
 
-impl<X: Transport> Lifecycle<X> {
-    pub(crate) fn new(transport: X) -> Self {
-        Self(Mutex::new(Table {
-            transport,
-            entries: Vec::new(),
-            free: Vec::new(),
-            pending: Vec::new(),
-            cursor: 0,
-            rest: 0,
-            awaited: 0,
-            to_wake: Vec::new(),
-        }))
+fn slot(number: u32) -> Slot {
+    Slot(NonZeroU32::new(number).expect("slots start at 1"))
+}
+
+/// Wakers run arbitrary code, so they are woken and dropped after the lock is released.
+#[inline]
+fn wake(waker: Option<Waker>) {
+    if let Some(waker) = waker {
+        // One task's broken waker must not strand the others, or end the helper thread.
+        let _ = catch_unwind(|| waker.wake());
+    }
+}
+
+impl<P, O> Entry<P, O> {
+    const FREE: Self =
+        Self { phase: Phase::Free, has_handle: false, cancel: Cancel::No, waker: None };
+}
+
+impl<P, O> Table<P, O> {
+    #[inline]
+    fn entry(&mut self, slot: Slot) -> &mut Entry<P, O> {
+        &mut self.entries[slot.0.get() as usize]
     }
 
     #[inline]
-    pub(crate) fn with<R>(&self, action: impl FnOnce(&mut Table<X>) -> R) -> R {
-        let mut table = lock(&self.0);
-        let result = action(&mut table);
-        if !table.to_wake.is_empty() {
-            let wakers = std::mem::take(&mut table.to_wake);
-            drop(table);
-            for waker in wakers {
-                // One task's broken waker must not strand the others, or end the helper thread.
-                let _ = catch_unwind(|| waker.wake());
-            }
-        }
-        result
-    }
-}
-
-impl<X: Transport> Table<X> {
-    pub(crate) fn insert(&mut self, operation: X::Operation) -> Slot {
-        let slot = self.free.pop().unwrap_or_else(|| {
-            self.entries.push(Entry::Free);
-            let number = u32::try_from(self.entries.len()).ok().and_then(NonZeroU32::new);
-            Slot(number.expect("memory runs out before slots do"))
-        });
-        self.entries[slot.index()] = Entry::Pending(self.pending.len());
-        self.pending.push(Pending { operation, slot: Some(slot), waker: None });
-        slot
+    fn take_waker(&mut self, slot: Slot) -> Option<Waker> {
+        self.entry(slot).waker.take().inspect(|_| self.awaited.remove(slot.0.get()))
     }
 
-    pub(crate) fn pending_count(&self) -> usize {
-        self.pending.len()
-    }
-
-    pub(crate) fn operations(&mut self) -> impl Iterator<Item = &mut X::Operation> {
-        self.pending.iter_mut().map(|pending| &mut pending.operation)
-    }
-
-    /// The operation, while it is pending.
-    pub(crate) fn operation(&mut self, slot: Slot) -> Option<&mut X::Operation> {
-        self.position(slot).map(|position| &mut self.pending[position].operation)
-    }
-
-    fn position(&self, slot: Slot) -> Option<usize> {
-        match self.entries[slot.index()] {
-            Entry::Pending(position) => Some(position),
+    /// Frees the slot, and returns its outcome if it has one.
+    #[inline]
+    fn vacate(&mut self, slot: Slot) -> Option<O> {
+        self.free.push(slot);
+        match std::mem::replace(&mut self.entry(slot).phase, Phase::Free) {
+            Phase::Complete(outcome) => Some(outcome),
             _ => None,
         }
     }
 
-    /// Whether the operation is complete, testing it if need be.
-    pub(crate) fn poll(&mut self, slot: Slot) -> bool {
-        self.position(slot).is_none_or(|position| self.poll_at(position))
-    }
-
-    fn poll_at(&mut self, position: usize) -> bool {
-        if !self.transport.test(&mut self.pending[position].operation) {
-            return false;
-        }
-        self.wake(position);
-        let Pending { operation, slot, .. } = self.pending.swap_remove(position);
-        if let Some(moved) = self.pending.get(position).and_then(|pending| pending.slot) {
-            self.entries[moved.index()] = Entry::Pending(position);
-        }
-        let outcome = self.transport.retire(operation);
-        match slot {
-            Some(slot) => self.entries[slot.index()] = Entry::Complete(outcome),
-            None => self.transport.discard(outcome),
-        }
-        true
-    }
-
-    /// Tests every operation that is `chosen`.
-    pub(crate) fn sweep(&mut self, chosen: impl Fn(&Pending<X::Operation>) -> bool) {
-        // Downwards, because retiring one moves the last into its place.
-        for position in (0..self.pending.len()).rev() {
-            if chosen(&self.pending[position]) {
-                self.poll_at(position);
-            }
-        }
-    }
-
-    /// A bounded share of a sweep, so that its cost does not grow with what is in flight. Returns
-    /// whether it retired a whole batch, in which case there may be more.
     #[inline]
-    pub(crate) fn reap(&mut self, chosen: impl Fn(&Pending<X::Operation>) -> bool) -> bool {
-        if self.rest > 0 {
-            self.rest -= 1;
-            return false;
-        }
-        let before = self.pending.len();
-        for _ in 0..REAP_BATCH.min(before) {
-            if self.cursor == 0 || self.cursor > self.pending.len() {
-                self.cursor = self.pending.len();
-            }
-            self.cursor -= 1;
-            if chosen(&self.pending[self.cursor]) && !self.poll_at(self.cursor) {
-                self.rest =
-                    if self.pending.len() == before && before > CROWD { REAP_BATCH } else { 0 };
-                break;
-            }
-        }
-        before - self.pending.len() == REAP_BATCH
-    }
-
-    /// Gives up the slot. The outcome is returned if there is one, and discarded when it comes.
-    pub(crate) fn collect(&mut self, slot: Slot) -> Option<X::Outcome> {
-        self.free.push(slot);
-        match std::mem::replace(&mut self.entries[slot.index()], Entry::Free) {
-            Entry::Complete(outcome) => Some(outcome),
-            Entry::Pending(position) => {
-                self.pending[position].slot = None;
-                self.wake(position);
-                None
-            }
-            Entry::Free => unreachable!("a slot is collected once"),
+    fn retire(&mut self, slot: Slot, operation: P) {
+        self.pending.remove(slot.0.get());
+        if self.spares.len() < MAX_SPARES {
+            self.spares.push(operation);
         }
     }
+}
 
-    /// Has `waker` woken when the operation completes, or at once if it has. Returns the waker
-    /// that it replaces, for the caller to drop after the lock is released.
-    pub(crate) fn watch(&mut self, slot: Slot, waker: Waker) -> Option<Waker> {
-        let Some(position) = self.position(slot) else {
-            self.to_wake.push(waker);
-            return None;
+impl<P: Tally, O> Lifecycle<P, O> {
+    pub(crate) fn new() -> Self {
+        Self(Mutex::new(Table {
+            entries: vec![Entry::FREE],
+            free: Vec::new(),
+            spares: Vec::new(),
+            pending: Ring::default(),
+            awaited: Ring::default(),
+        }))
+    }
+
+    /// A slot for an operation that `thread` is starting, and a finished one to reuse. `park` or
+    /// `give_up` must follow.
+    #[inline]
+    pub(crate) fn begin(&self, thread: usize) -> (Slot, Option<P>) {
+        let mut table = lock(&self.0);
+        let slot = table.free.pop().unwrap_or_else(|| {
+            table.entries.push(Entry::FREE);
+            slot(u32::try_from(table.entries.len() - 1).expect("memory runs out before slots do"))
+        });
+        let entry = table.entry(slot);
+        (entry.phase, entry.has_handle, entry.cancel) = (Phase::Out(thread), true, Cancel::No);
+        table.pending.insert(slot.0.get());
+        (slot, table.spares.pop())
+    }
+
+    /// Keeps an operation that has started until it completes.
+    #[inline]
+    pub(crate) fn park(&self, slot: Slot, mut operation: P) {
+        let mut table = lock(&self.0);
+        operation.count_start(true);
+        table.entry(slot).phase = Phase::Parked(operation);
+    }
+
+    /// Frees the slot of an operation that was over as soon as it began.
+    #[inline]
+    pub(crate) fn give_up(&self, slot: Slot, mut operation: P) {
+        let mut table = lock(&self.0);
+        operation.count_start(false);
+        table.retire(slot, operation);
+        table.vacate(slot);
+    }
+
+    /// Has `advance` work on the operation, if it is parked. That is told whether to cancel it and
+    /// whether it has a handle, and returns the outcome once there is one.
+    ///
+    /// With `collect`, the caller is the handle, and gives up the slot if the operation is over.
+    #[inline]
+    pub(crate) fn poll(
+        &self,
+        slot: Slot,
+        thread: usize,
+        collect: bool,
+        advance: impl FnOnce(&mut P, Cancel, bool) -> Option<O>,
+    ) -> Polled<O> {
+        let mut table = lock(&self.0);
+        let entry = table.entry(slot);
+        match entry.phase {
+            Phase::Out(holder) if holder == thread => return Polled::Reentered,
+            Phase::Out(_) => return Polled::Busy,
+            Phase::Complete(_) if collect => {
+                return table.vacate(slot).map_or(Polled::Complete, Polled::Over);
+            }
+            Phase::Complete(_) | Phase::Free => return Polled::Complete,
+            Phase::Parked(_) => {}
+        }
+        let (cancel, has_handle) = (entry.cancel, entry.has_handle);
+        let Phase::Parked(mut operation) = std::mem::replace(&mut entry.phase, Phase::Out(thread))
+        else {
+            unreachable!("it was parked just now")
         };
-        let replaced = self.pending[position].waker.replace(waker);
-        self.awaited += usize::from(replaced.is_none());
-        replaced
+        drop(table);
+        let outcome = advance(&mut operation, cancel, has_handle);
+
+        let mut table = lock(&self.0);
+        let Some(outcome) = outcome else {
+            table.entry(slot).phase = Phase::Parked(operation);
+            return Polled::Pending;
+        };
+        operation.count_end();
+        table.retire(slot, operation);
+        let waker = table.take_waker(slot);
+        let polled = if collect || !table.entry(slot).has_handle {
+            table.vacate(slot);
+            Polled::Over(outcome)
+        } else {
+            table.entry(slot).phase = Phase::Complete(outcome);
+            Polled::Complete
+        };
+        drop(table);
+        wake(waker);
+        polled
     }
 
-    pub(crate) fn is_any_awaited(&self) -> bool {
-        self.awaited > 0
-    }
-
-    /// Wakes every awaiting task, so that it polls on its own thread.
-    pub(crate) fn wake_all(&mut self) {
-        (0..self.pending.len()).for_each(|position| self.wake(position));
-    }
-
-    fn wake(&mut self, position: usize) {
-        if let Some(waker) = self.pending[position].waker.take() {
-            self.awaited -= 1;
-            self.to_wake.push(waker);
+    /// Gives up the handle. The outcome is returned if there is one; otherwise whoever completes
+    /// the operation gets it.
+    #[inline]
+    pub(crate) fn abandon(&self, slot: Slot) -> Option<O> {
+        let mut table = lock(&self.0);
+        if matches!(table.entry(slot).phase, Phase::Complete(_)) {
+            return table.vacate(slot);
         }
+        table.entry(slot).has_handle = false;
+        let waker = table.take_waker(slot);
+        drop(table);
+        wake(waker);
+        None
+    }
+
+    /// Has the operation cancelled at its next poll.
+    pub(crate) fn cancel(&self, slot: Slot, cancel: Cancel) {
+        let mut table = lock(&self.0);
+        let entry = table.entry(slot);
+        entry.cancel = entry.cancel.max(cancel);
+    }
+
+    /// Has `waker` woken when the operation completes, or at once if it has.
+    pub(crate) fn watch(&self, slot: Slot, waker: Waker) {
+        let mut table = lock(&self.0);
+        if matches!(table.entry(slot).phase, Phase::Complete(_)) {
+            drop(table);
+            return wake(Some(waker));
+        }
+        let replaced = table.entry(slot).waker.replace(waker);
+        if replaced.is_none() {
+            table.awaited.insert(slot.0.get());
+        }
+        drop(table);
+    }
+
+    /// Wakes one awaiting task, each in turn, and says whether there was one.
+    pub(crate) fn wake_one(&self) -> bool {
+        let mut table = lock(&self.0);
+        let waker = table.awaited.ends().and_then(|[oldest, _]| table.take_waker(slot(oldest)));
+        drop(table);
+        let found = waker.is_some();
+        wake(waker);
+        found
+    }
+
+    /// The awaited operations that are most worth a poll: the oldest, the newest, and each in turn.
+    pub(crate) fn awaited(&self) -> Option<[Slot; 3]> {
+        let awaited = &mut lock(&self.0).awaited;
+        let [oldest, newest] = awaited.ends()?;
+        Some([oldest, newest, awaited.turn()?].map(slot))
+    }
+
+    /// A pending operation, each in turn.
+    pub(crate) fn next_pending(&self) -> Option<Slot> {
+        lock(&self.0).pending.turn().map(slot)
+    }
+
+    /// The pending operations, from the oldest.
+    pub(crate) fn pending(&self) -> Vec<Slot> {
+        lock(&self.0).pending.members().map(slot).collect()
+    }
+
+    /// For the handle, which need not poll to learn it.
+    pub(crate) fn is_complete(&self, slot: Slot) -> bool {
+        matches!(lock(&self.0).entry(slot).phase, Phase::Complete(_))
     }
 }

@@ -99,6 +99,12 @@ impl<N: Default> Mailbox<N> {
         self.posted().next().is_some()
     }
 
+    /// Shows `visit` what is remembered about each fault that was left waiting.
+    pub(crate) fn for_each_note(&self, visit: impl FnMut(&mut N)) {
+        let mut notes = lock(&self.notes);
+        notes.iter_mut().take(self.used.load(Ordering::Relaxed)).flatten().for_each(visit);
+    }
+
     /// Puts each waiting fault before `judge`, and says whether any is left waiting.
     pub(crate) fn serve(&self, mut judge: impl FnMut(Fault, &mut N) -> Option<Answer>) -> bool {
         let mut notes = lock(&self.notes);

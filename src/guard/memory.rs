@@ -1,6 +1,6 @@
 //! What the guard needs from the pages of a buffer.
 
-use super::Span;
+use super::span::Span;
 
 /// What the user view allows. The wire view always allows everything.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -14,6 +14,8 @@ pub(crate) enum Protection {
 pub(crate) enum View {
     User,
     Wire,
+    /// The user view's own page, which is closed, and must stay so while it is written.
+    Closed,
 }
 
 /// The kernel or the mapping budget said no. The guard falls back to copying or to waiting.
@@ -23,6 +25,9 @@ pub(crate) struct Refused;
 /// The guard calls these under its lock, and only as each of them says.
 pub(crate) trait Memory {
     fn page_size(&self) -> usize;
+
+    /// Whether a fault would be served. If not, no page may lose an access.
+    fn serves_faults(&self) -> bool;
 
     fn protect(&self, pages: Span, protection: Protection) -> Result<(), Refused>;
 

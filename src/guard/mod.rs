@@ -5,22 +5,23 @@
 #![forbid(unsafe_code)]
 
 mod buffer;
-mod ledger;
+mod decision;
 mod lifecycle;
 mod mailbox;
 mod memory;
 mod pages;
+mod receives;
+mod ring;
+mod sends;
+mod span;
+mod state;
 mod steps;
 
-pub(crate) use buffer::{Claim, Decision, Guard, Intent, Stance};
-pub(crate) use ledger::Blocker;
-pub(crate) use lifecycle::{Lifecycle, Pending, Slot, Table, Transport};
+pub(crate) use buffer::{Guard, ReceiveClaim, Released, SendClaim};
+pub(crate) use decision::{Blocker, Decision, Intent, Stance};
+pub(crate) use lifecycle::{Cancel, Lifecycle, Polled, Slot, Tally};
 pub(crate) use mailbox::{Answer, Fault, Mailbox};
 pub(crate) use memory::{Memory, Protection, Refused, View};
-
-/// Byte offsets into one buffer.
-pub(crate) type Span = std::ops::Range<usize>;
-
-pub(crate) fn overlap(a: &Span, b: &Span) -> bool {
-    a.start.max(b.start) < a.end.min(b.end)
-}
+pub(crate) use pages::Views;
+pub(crate) use span::{Runs, Span, merged, pages_around, pages_within};
+pub(crate) use state::{Closing, Refresh};

@@ -1,47 +1,105 @@
 //! The state of each page of a buffer, kept equal to what the hardware enforces.
 
+use super::memory::{Memory, Protection, Refused, View};
+use super::span::Span;
 use super::steps::Steps;
-use super::{Memory, Protection, Refused, Span};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Page {
     /// Operations that read this page through the wire view.
     pub(super) sends: i32,
-    /// Operations that write it there.
+    /// Receives that have closed it.
     pub(super) receives: i32,
-    pub(super) diverted: bool,
+    /// It was closed, and has been opened for an access beside the receives.
+    is_opened: bool,
+    /// The number of the divert that gave the user view its own page, or 0. The kernel may keep
+    /// two diverts as two mappings even where they touch, so they are told apart here too.
+    divert: u32,
 }
 
 impl Page {
-    pub(super) const SEND: Self = Self { sends: 1, receives: 0, diverted: false };
-    pub(super) const RECEIVE: Self = Self { sends: 0, receives: 1, diverted: false };
+    const IDLE: Self = Self { sends: 0, receives: 0, is_opened: false, divert: 0 };
+    pub(super) const SEND: Self = Self { sends: 1, ..Self::IDLE };
+    pub(super) const RECEIVE: Self = Self { receives: 1, ..Self::IDLE };
+
+    pub(super) fn is_diverted(self) -> bool {
+        self.divert > 0
+    }
 
     pub(super) fn protection(self) -> Protection {
         match self {
-            Self { diverted: true, .. } => Protection::Open,
-            Self { receives: 1.., .. } => Protection::Closed,
-            Self { sends: 1.., .. } => Protection::ReadOnly,
+            Self { receives: 1.., is_opened: false, .. } => Protection::Closed,
+            Self { sends: 1.., divert: 0, .. } => Protection::ReadOnly,
             _ => Protection::Open,
         }
     }
 
-    fn plus(self, times: i32, user: Self) -> Self {
-        Self {
-            sends: self.sends + times * user.sends,
-            receives: self.receives + times * user.receives,
-            ..self
-        }
+    fn plus(self, user: Self) -> Self {
+        let is_opened = self.is_opened && user.receives == 0;
+        let (sends, receives) = (self.sends + user.sends, self.receives + user.receives);
+        Self { sends, receives, is_opened, ..self }
+    }
+
+    fn minus(self, user: Self) -> Self {
+        let (sends, receives) = (self.sends - user.sends, self.receives - user.receives);
+        Self { sends, receives, is_opened: self.is_opened && receives > 0, ..self }
     }
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Pages {
-    pub(super) states: Steps<Page>,
+    states: Steps<Page>,
     /// Threads that were told to retry a fault on an open page since the protection last changed.
     excused: Vec<usize>,
+    diverts: u32,
+}
+
+/// Says through which view each byte of a buffer can be reached without a fault.
+pub(crate) struct Views<'a> {
+    pub(super) pages: Option<&'a Pages>,
+    pub(super) writes: bool,
+}
+
+impl Views<'_> {
+    fn view(&self, page: Page) -> View {
+        match page.protection() {
+            Protection::Open => View::User,
+            Protection::ReadOnly if !self.writes => View::User,
+            _ if page.is_diverted() => View::Closed,
+            _ => View::Wire,
+        }
+    }
+
+    /// Whether the user view will do for all of `bytes`.
+    #[inline]
+    pub(crate) fn is_all_user(&self, bytes: &Span) -> bool {
+        self.pages.filter(|pages| pages.states.len() > 0).is_none_or(|pages| {
+            pages.states.runs(bytes.clone()).all(|(_, page)| self.view(page) == View::User)
+        })
+    }
+
+    /// Calls `visit` with each piece of `bytes`, in order.
+    pub(crate) fn for_each_piece(&self, bytes: Span, mut visit: impl FnMut(View, Span)) {
+        match self.pages {
+            Some(pages) => {
+                pages.states.runs(bytes).for_each(|(piece, page)| visit(self.view(page), piece));
+            }
+            None => visit(View::User, bytes),
+        }
+    }
 }
 
 impl Pages {
+    #[inline]
+    pub(super) fn states(&self) -> &Steps<Page> {
+        &self.states
+    }
+
+    /// How many diverts there have been.
+    pub(super) fn diverts(&self) -> u32 {
+        self.diverts
+    }
+
     /// Adds a user to `pages` and protects them, or changes nothing.
     pub(super) fn cover(
         &mut self,
@@ -49,11 +107,14 @@ impl Pages {
         pages: Span,
         user: Page,
     ) -> Result<(), Refused> {
+        let changes = || self.changes(pages.clone(), |page| page.plus(user));
+        if changes().next().is_some() && !memory.serves_faults() {
+            return Err(Refused);
+        }
+        let protected = changes().try_for_each(|(run, to)| memory.protect(run, to));
         self.excused.clear();
-        let protected =
-            self.changes(pages.clone(), 1, user).try_for_each(|(run, to)| memory.protect(run, to));
         match protected {
-            Ok(()) => self.states.update(pages, |page| page.plus(1, user)),
+            Ok(()) => self.states.update(pages, |page| page.plus(user)),
             Err(Refused) => self.restore(memory, pages),
         }
         protected
@@ -61,36 +122,47 @@ impl Pages {
 
     pub(super) fn uncover(&mut self, memory: &impl Memory, pages: Span, user: Page) {
         self.excused.clear();
-        self.changes(pages.clone(), -1, user).for_each(|(run, to)| memory.restore(run, to));
-        self.states.update(pages, |page| page.plus(-1, user));
+        let changes = self.changes(pages.clone(), |page| page.minus(user));
+        changes.for_each(|(run, to)| memory.restore(run, to));
+        self.states.update(pages, |page| page.minus(user));
     }
 
     fn changes(
         &self,
         pages: Span,
-        times: i32,
-        user: Page,
+        change: impl Fn(Page) -> Page,
     ) -> impl Iterator<Item = (Span, Protection)> {
         self.states.runs(pages).filter_map(move |(run, page)| {
-            let protection = page.plus(times, user).protection();
+            let protection = change(page).protection();
             (protection != page.protection()).then_some((run, protection))
         })
     }
 
-    /// Diverts those of `pages` that are `chosen`, and says whether there were any.
+    /// Opens those of `pages` that are `chosen`, diverted, and says whether any had to change.
     pub(super) fn divert(
         &mut self,
         memory: &impl Memory,
         pages: Span,
         chosen: impl Fn(Page) -> bool,
     ) -> Result<bool, Refused> {
-        let runs = self.select(pages, |page| !page.diverted && chosen(page));
-        for run in &runs {
+        let is_closed = |page: Page| page.protection() == Protection::Closed;
+        let closed =
+            self.select(pages.clone(), |it| it.is_diverted() && is_closed(it) && chosen(it));
+        for run in &closed {
+            self.excused.clear();
+            memory.protect(run.clone(), Protection::Open)?;
+            self.states.update(run.clone(), |page| Page { is_opened: true, ..page });
+        }
+        let shared = self.select(pages, |page| !page.is_diverted() && chosen(page));
+        for run in &shared {
             self.excused.clear();
             memory.divert(run.clone())?;
-            self.states.update(run.clone(), |page| Page { diverted: true, ..page });
+            self.diverts = self.diverts.wrapping_add(1).max(1);
+            let divert = self.diverts;
+            let opened = |page: Page| Page { divert, is_opened: page.receives > 0, ..page };
+            self.states.update(run.clone(), opened);
         }
-        Ok(!runs.is_empty())
+        Ok(!closed.is_empty() || !shared.is_empty())
     }
 
     /// Rejoins a diverted run once `write_back` has brought the wire view up to date.
@@ -106,7 +178,7 @@ impl Pages {
             .and_then(|()| write_back())
             .and_then(|()| memory.rejoin(run.clone()));
         if rejoined.is_ok() {
-            self.states.update(run.clone(), |page| Page { diverted: false, ..page });
+            self.states.update(run.clone(), |page| Page { divert: 0, ..page });
         }
         self.restore(memory, run);
         rejoined
@@ -124,6 +196,7 @@ impl Pages {
     }
 
     /// The longest runs within `span` whose pages are all `chosen`.
+    #[inline]
     pub(super) fn select(&self, span: Span, chosen: impl Fn(Page) -> bool) -> Vec<Span> {
         let mut runs: Vec<Span> = Vec::new();
         for (run, _) in self.states.runs(span).filter(|(_, page)| chosen(*page)) {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::Span;
+use super::span::Span;
 
 /// Offsets before the first step have the default value, and neighbouring steps differ.
 #[derive(Debug, Default)]
@@ -11,6 +11,7 @@ pub(super) struct Steps<V> {
 }
 
 impl<V: Copy + Default + PartialEq> Steps<V> {
+    #[inline]
     pub(super) fn len(&self) -> usize {
         self.starts.len()
     }
@@ -23,6 +24,14 @@ impl<V: Copy + Default + PartialEq> Steps<V> {
 
     pub(super) fn at(&self, offset: usize) -> V {
         self.starts.range(..=offset).next_back().map_or_else(V::default, |(_, value)| *value)
+    }
+
+    /// The longest run of one value that holds `offset`.
+    pub(super) fn run_around(&self, offset: usize) -> (Span, V) {
+        let before = self.starts.range(..=offset).next_back();
+        let (start, value) = before.map_or((0, V::default()), |(start, value)| (*start, *value));
+        let end = self.starts.range(offset + 1..).next().map_or(usize::MAX, |(end, _)| *end);
+        (start..end, value)
     }
 
     /// Cuts `span` into the longest runs of one value.

@@ -1,16 +1,17 @@
 //! Sends and receives of array parts.
 
-use ndarray::{Dimension, IntoDimension, SliceArg};
+use ndarray::{IntoDimension, SliceArg};
 
 use mpi::Tag;
 use mpi::traits::{Destination, Source};
 
-use super::Ticket;
-use crate::engine::Call;
-use crate::engine::point_to_point::Mode;
-use crate::error::{Result, ensure};
-use crate::guard::Span;
-use crate::{Element, GuardedVec, Receivable, Status};
+use super::single::{receive, send};
+use super::ticket::Ticket;
+use crate::calls::point_to_point::Manner;
+use crate::element::{Element, Receivable};
+use crate::error::Result;
+use crate::status::Status;
+use crate::vec::GuardedVec;
 
 /// With the `ndarray` feature. `shape` and `part` are as for [`view_part`](Self::view_part),
 /// without negative steps. The message holds the part's elements in row-major order.
@@ -18,20 +19,6 @@ use crate::{Element, GuardedVec, Receivable, Status};
 /// A contiguous part, such as a row, is handled as a range. A strided one, such as a column, is
 /// packed into staging memory, so that the elements in its gaps stay ordinary memory.
 impl<T: Element> GuardedVec<T> {
-    fn byte_runs<D: Dimension>(&self, shape: D, part: impl SliceArg<D>) -> Result<Vec<Span>> {
-        let selection = self.select(shape, part)?;
-        ensure!(
-            selection.is_ascending(),
-            Unsupported,
-            "a part with a negative step cannot be sent or received"
-        );
-        Ok(selection
-            .runs()
-            .into_iter()
-            .map(|run| run.start * size_of::<T>()..run.end * size_of::<T>())
-            .collect())
-    }
-
     /// As [`isend_range`](Self::isend_range), for a row, a column, a face or any other part.
     ///
     /// # Examples
@@ -55,9 +42,8 @@ impl<T: Element> GuardedVec<T> {
         peer: &impl Destination,
         tag: Tag,
     ) -> Result<Ticket> {
-        let input = self.whole_input().narrow(self.byte_runs(shape.into_dimension(), part)?);
-        super::send::send(Call::here("isend_part"), input, peer, tag, Mode::Standard)
-            .map(Ticket::new)
+        let selection = self.select_in_order(shape.into_dimension(), part)?;
+        send(Manner::here("isend_part", tag), self.input(selection), peer).map(Ticket::new)
     }
 
     /// As [`irecv_range`](Self::irecv_range), for a row, a column, a face or any other part.
@@ -88,13 +74,8 @@ impl<T: Element> GuardedVec<T> {
     where
         T: Receivable,
     {
-        let runs = self.byte_runs(shape.into_dimension(), part)?;
-        super::receive::receive(
-            Call::here("irecv_part"),
-            self.whole_output().narrow(runs),
-            peer,
-            tag,
-        )
-        .map(Ticket::receiving)
+        let selection = self.select_in_order(shape.into_dimension(), part)?;
+        receive(Manner::here("irecv_part", tag), self.output(selection), peer)
+            .map(Ticket::receiving)
     }
 }

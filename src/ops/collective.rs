@@ -3,23 +3,16 @@
 use mpi::collective::SystemOperation;
 use mpi::traits::{Communicator, Root};
 
-use super::in_flight::Launched;
+use super::in_flight::{InFlight, Launched};
 use super::kind::{Exchanging, Updating};
-use super::{InFlight, Ticket};
-use crate::engine::collective::{Collective, Reduction};
-use crate::engine::{Call, Handle, Input, Output};
+use super::single::exclusive_input;
+use super::ticket::Ticket;
+use crate::calls::{Collective, Counts, Reduction};
+use crate::element::Receivable;
 use crate::error::{BufferError, Result};
-use crate::{GuardedVec, Receivable};
-
-#[track_caller]
-fn rooted<'c>(name: &'static str, root: &'c impl Root) -> Result<Collective<'c>> {
-    Collective::new(Call::here(name), root.as_communicator(), Some(root.root_rank()))
-}
-
-#[track_caller]
-fn unrooted<'c>(name: &'static str, comm: &'c impl Communicator) -> Result<Collective<'c>> {
-    Collective::new(Call::here(name), comm, None)
-}
+use crate::lease::{Input, Output};
+use crate::progress::Handle;
+use crate::vec::GuardedVec;
 
 /// Starts a barrier, which completes once every rank of `comm` has started it.
 ///
@@ -35,8 +28,8 @@ fn unrooted<'c>(name: &'static str, comm: &'c impl Communicator) -> Result<Colle
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[track_caller]
-pub fn ibarrier(comm: &impl Communicator) -> Result<Ticket> {
-    unrooted("ibarrier", comm)?.barrier().map(Ticket::new)
+pub fn ibarrier(comm: &(impl Communicator + ?Sized)) -> Result<Ticket> {
+    Collective::among("ibarrier", comm)?.barrier().map(Ticket::new)
 }
 
 /// Collectives, named as in rsmpi. `self` is the send buffer, and `wait` returns `(self, receive)`.
@@ -45,11 +38,12 @@ pub fn ibarrier(comm: &impl Communicator) -> Result<Ticket> {
 /// `GuardedVec::new()` and `&[]` there. Counts follow the buffer that they divide, and their blocks
 /// lie end to end.
 ///
-/// Each length must be exactly what the collective needs, and each count at most `i32::MAX`. If
-/// not, or on an inter-communicator, the call fails before MPI sees it, and the other ranks wait
+/// Each length must be exactly what the collective needs, and the total at most `i32::MAX`. If
+/// not, or MPI does not define the reduction for the elements, or on an inter-communicator, the call fails before MPI sees it, and the other ranks wait
 /// until this one calls again. As in MPI, they do not match rsmpi's blocking collectives, only its
 /// `immediate_` ones.
 impl<T: Receivable> GuardedVec<T> {
+    #[inline]
     fn exchange<'c>(
         self,
         receive: Self,
@@ -57,7 +51,7 @@ impl<T: Receivable> GuardedVec<T> {
         start: impl FnOnce(Collective<'c>, Input<'_, T>, Output<'_, T>) -> Result<Handle>,
     ) -> Launched<T, Exchanging> {
         InFlight::launch((self, receive), |(send, receive): &mut (Self, Self)| {
-            start(collective?, send.whole_input(), receive.whole_output())
+            start(collective?, exclusive_input(send), receive.into())
         })
     }
 
@@ -74,8 +68,8 @@ impl<T: Receivable> GuardedVec<T> {
     /// ```
     #[track_caller]
     pub fn ibroadcast(self, root: &impl Root) -> Result<InFlight<T, Updating>, BufferError<Self>> {
-        let collective = rooted("ibroadcast", root);
-        InFlight::launch(self, |buffer: &mut Self| collective?.broadcast(buffer.whole_output()))
+        let collective = Collective::rooted("ibroadcast", root);
+        InFlight::launch(self, |buffer: &mut Self| collective?.broadcast(buffer.into()))
     }
 
     /// As [`iall_reduce`](Self::iall_reduce), with the result replacing the input.
@@ -93,12 +87,12 @@ impl<T: Receivable> GuardedVec<T> {
     #[track_caller]
     pub fn iall_reduce_in_place(
         self,
-        comm: &impl Communicator,
+        comm: &(impl Communicator + ?Sized),
         op: SystemOperation,
     ) -> Result<InFlight<T, Updating>, BufferError<Self>> {
-        let collective = unrooted("iall_reduce_in_place", comm);
+        let collective = Collective::among("iall_reduce_in_place", comm);
         InFlight::launch(self, |buffer: &mut Self| {
-            collective?.reduce_on_all(Reduction::All, None, buffer.whole_output(), op)
+            collective?.reduce(Reduction::Whole, None, buffer.into(), op.into())
         })
     }
 
@@ -122,9 +116,9 @@ impl<T: Receivable> GuardedVec<T> {
         root: &impl Root,
         op: SystemOperation,
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
-        let collective = rooted("ireduce", root);
+        let collective = Collective::rooted("ireduce", root);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.reduce(input, output, op)
+            collective.reduce(Reduction::Whole, Some(input), output, op.into())
         })
     }
 
@@ -144,12 +138,12 @@ impl<T: Receivable> GuardedVec<T> {
     pub fn iall_reduce(
         self,
         receive: Self,
-        comm: &impl Communicator,
+        comm: &(impl Communicator + ?Sized),
         op: SystemOperation,
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
-        let collective = unrooted("iall_reduce", comm);
+        let collective = Collective::among("iall_reduce", comm);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.reduce_on_all(Reduction::All, Some(input), output, op)
+            collective.reduce(Reduction::Whole, Some(input), output, op.into())
         })
     }
 
@@ -169,12 +163,12 @@ impl<T: Receivable> GuardedVec<T> {
     pub fn iscan(
         self,
         receive: Self,
-        comm: &impl Communicator,
+        comm: &(impl Communicator + ?Sized),
         op: SystemOperation,
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
-        let collective = unrooted("iscan", comm);
+        let collective = Collective::among("iscan", comm);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.reduce_on_all(Reduction::Scan, Some(input), output, op)
+            collective.reduce(Reduction::Scan, Some(input), output, op.into())
         })
     }
 
@@ -194,12 +188,12 @@ impl<T: Receivable> GuardedVec<T> {
     pub fn iexclusive_scan(
         self,
         receive: Self,
-        comm: &impl Communicator,
+        comm: &(impl Communicator + ?Sized),
         op: SystemOperation,
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
-        let collective = unrooted("iexclusive_scan", comm);
+        let collective = Collective::among("iexclusive_scan", comm);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.reduce_on_all(Reduction::ExclusiveScan, Some(input), output, op)
+            collective.reduce(Reduction::ExclusiveScan, Some(input), output, op.into())
         })
     }
 
@@ -219,12 +213,12 @@ impl<T: Receivable> GuardedVec<T> {
     pub fn ireduce_scatter_block(
         self,
         receive: Self,
-        comm: &impl Communicator,
+        comm: &(impl Communicator + ?Sized),
         op: SystemOperation,
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
-        let collective = unrooted("ireduce_scatter_block", comm);
+        let collective = Collective::among("ireduce_scatter_block", comm);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.reduce_scatter_block(input, output, op)
+            collective.reduce_scatter(input, output, op.into(), Counts::Equal)
         })
     }
 
@@ -245,12 +239,12 @@ impl<T: Receivable> GuardedVec<T> {
         self,
         counts: &[usize],
         receive: Self,
-        comm: &impl Communicator,
+        comm: &(impl Communicator + ?Sized),
         op: SystemOperation,
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
-        let collective = unrooted("ireduce_scatter", comm);
+        let collective = Collective::among("ireduce_scatter", comm);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.reduce_scatter(input, counts, output, op)
+            collective.reduce_scatter(input.split(counts)?, output, op.into(), Counts::Variable)
         })
     }
 
@@ -272,9 +266,9 @@ impl<T: Receivable> GuardedVec<T> {
         receive: Self,
         root: &impl Root,
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
-        let collective = rooted("igather", root);
+        let collective = Collective::rooted("igather", root);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.gather(input, output, None)
+            collective.gather(input, output, Counts::Equal)
         })
     }
 
@@ -297,9 +291,10 @@ impl<T: Receivable> GuardedVec<T> {
         counts: &[usize],
         root: &impl Root,
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
-        let collective = rooted("igather_varcount", root);
+        let collective = Collective::rooted("igather_varcount", root);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.gather(input, output, Some(counts))
+            let output = if collective.is_root() { output.split(counts)? } else { output };
+            collective.gather(input, output, Counts::Variable)
         })
     }
 
@@ -318,11 +313,11 @@ impl<T: Receivable> GuardedVec<T> {
     pub fn iall_gather(
         self,
         receive: Self,
-        comm: &impl Communicator,
+        comm: &(impl Communicator + ?Sized),
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
-        let collective = unrooted("iall_gather", comm);
+        let collective = Collective::among("iall_gather", comm);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.gather(input, output, None)
+            collective.gather(input, output, Counts::Equal)
         })
     }
 
@@ -342,11 +337,12 @@ impl<T: Receivable> GuardedVec<T> {
         self,
         receive: Self,
         counts: &[usize],
-        comm: &impl Communicator,
+        comm: &(impl Communicator + ?Sized),
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
-        let collective = unrooted("iall_gather_varcount", comm);
+        let collective = Collective::among("iall_gather_varcount", comm);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.gather(input, output, Some(counts))
+            let output = if collective.is_root() { output.split(counts)? } else { output };
+            collective.gather(input, output, Counts::Variable)
         })
     }
 
@@ -368,9 +364,9 @@ impl<T: Receivable> GuardedVec<T> {
         receive: Self,
         root: &impl Root,
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
-        let collective = rooted("iscatter", root);
+        let collective = Collective::rooted("iscatter", root);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.scatter(input, None, output)
+            collective.scatter(input, output, Counts::Equal)
         })
     }
 
@@ -393,9 +389,10 @@ impl<T: Receivable> GuardedVec<T> {
         receive: Self,
         root: &impl Root,
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
-        let collective = rooted("iscatter_varcount", root);
+        let collective = Collective::rooted("iscatter_varcount", root);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.scatter(input, Some(counts), output)
+            let input = if collective.is_root() { input.split(counts)? } else { input };
+            collective.scatter(input, output, Counts::Variable)
         })
     }
 
@@ -414,9 +411,9 @@ impl<T: Receivable> GuardedVec<T> {
     pub fn iall_to_all(
         self,
         receive: Self,
-        comm: &impl Communicator,
+        comm: &(impl Communicator + ?Sized),
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
-        let collective = unrooted("iall_to_all", comm);
+        let collective = Collective::among("iall_to_all", comm);
         self.exchange(receive, collective, |collective, input, output| {
             collective.all_to_all(input, output)
         })
@@ -439,11 +436,11 @@ impl<T: Receivable> GuardedVec<T> {
         send_counts: &[usize],
         receive: Self,
         receive_counts: &[usize],
-        comm: &impl Communicator,
+        comm: &(impl Communicator + ?Sized),
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
-        let collective = unrooted("iall_to_all_varcount", comm);
+        let collective = Collective::among("iall_to_all_varcount", comm);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.all_to_all_varcount(input, send_counts, output, receive_counts)
+            collective.all_to_all_varcount(input.split(send_counts)?, output.split(receive_counts)?)
         })
     }
 }

@@ -1,18 +1,20 @@
 //! Awaiting handles and tickets.
 
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 
+use super::in_flight::InFlight;
 use super::kind::Kind;
 use super::set::Pending;
-use super::{InFlight, Tested, Ticket};
-use crate::Element;
+use super::tested::Tested;
+use super::ticket::Ticket;
+use crate::element::Element;
 use crate::error::{BufferError, Result};
 
 /// The future of an [`InFlight`] or a [`Ticket`]. It gives what their `wait` gives.
 ///
 /// It works on any executor. Under `MPI_THREAD_MULTIPLE`, a helper thread drives MPI and wakes the
-/// task once. Below that, the task is woken every millisecond to test for itself, so it must run
+/// task once. Below that, the tasks are woken in turn to test for each other, so they must run
 /// on a thread that may call MPI. Dropping the future is the same as dropping the handle.
 ///
 /// # Examples
@@ -59,11 +61,12 @@ impl<H: Pending> Completion<H> {
         &mut self,
         context: &Context<'_>,
         test: impl FnOnce(H) -> Result<Tested<O, H>, E>,
+        watch: fn(&mut H, &Waker),
     ) -> Poll<Result<O, E>> {
         match test(self.0.take().expect("the future was polled after it completed"))? {
             Tested::Complete(output) => Poll::Ready(Ok(output)),
             Tested::Pending(handle) => {
-                self.0.insert(handle).handle().watch(context.waker());
+                watch(self.0.insert(handle), context.waker());
                 Poll::Pending
             }
         }
@@ -74,7 +77,7 @@ impl<T: Element, K: Kind> Future for Completion<InFlight<T, K>> {
     type Output = Result<K::Output<T>, BufferError<K::Buffers<T>>>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        self.poll_with(context, InFlight::test)
+        self.poll_with(context, InFlight::test, InFlight::watch)
     }
 }
 
@@ -82,7 +85,7 @@ impl<O> Future for Completion<Ticket<O>> {
     type Output = Result<O>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        self.poll_with(context, Ticket::test)
+        self.poll_with(context, Ticket::test, Ticket::watch)
     }
 }
 

@@ -5,31 +5,35 @@ use std::ops::Range;
 use mpi::traits::{Communicator, Destination, Source};
 use mpi::{Rank, Tag};
 
+use super::in_flight::InFlight;
 use super::kind::{Collecting, Sending};
-use super::{InFlight, from, to};
-use crate::engine::Call;
-use crate::engine::point_to_point::{self, Message, Mode};
+use super::single::owned_input;
+use crate::calls::Peer;
+use crate::calls::point_to_point::{self, Manner, Message};
+use crate::element::{Element, Receivable};
 use crate::error::{BufferError, Result, ensure};
-use crate::{Element, GuardedVec, Receivable};
+use crate::progress::enter;
+use crate::vec::GuardedVec;
+use crate::wire::Permit;
 
-/// Cuts `len` elements into a shard for each rank. The first shards take what is left over.
-fn shards<C: Communicator>(
-    len: usize,
-    comm: &C,
+fn peers_at(
+    permit: &Permit,
+    comm: &(impl Communicator + ?Sized),
     ranks: Range<Rank>,
-) -> Result<Vec<Message<'_, C>>> {
-    let count = ranks.len();
+) -> Result<Vec<Peer>> {
     ensure!(
-        count > 0 && ranks.start >= 0,
+        !ranks.is_empty() && ranks.start >= 0,
         InvalidRank,
         "{ranks:?} is not a range of one rank or more"
     );
-    point_to_point::check_rank(comm, ranks.end - 1)?;
-    let start = |shard: usize| shard * (len / count) + shard.min(len % count);
-    Ok(ranks
-        .enumerate()
-        .map(|(shard, rank)| Message { comm, rank, elements: start(shard)..start(shard + 1) })
-        .collect())
+    Peer::at(permit, comm, ranks.end - 1)?;
+    ranks.map(|rank| Peer::at(permit, comm, rank)).collect()
+}
+
+/// Cuts `len` elements into a shard for each peer. The first shards take what is left over.
+fn shards(len: usize, peers: &[Peer]) -> Vec<Message<'_>> {
+    let start = |shard: usize| shard * (len / peers.len()) + shard.min(len % peers.len());
+    peers.iter().enumerate().map(|(shard, peer)| (peer, start(shard)..start(shard + 1))).collect()
 }
 
 /// Sends to several peers. They are ordinary messages, which any receive can take.
@@ -54,10 +58,14 @@ impl<T: Element> GuardedVec<T> {
         peers: &[impl Destination],
         tag: Tag,
     ) -> Result<InFlight<T, Sending>, BufferError<Self>> {
-        let call = Call::here("isend_to_each");
+        let manner = Manner::here("isend_to_each", tag);
         InFlight::launch(self, |buffer: &mut Self| {
-            let messages: Vec<_> = peers.iter().map(|peer| to(peer, 0..buffer.len())).collect();
-            point_to_point::send(call, buffer.whole_input().owned(), &messages, tag, Mode::Standard)
+            let permit = enter()?;
+            let peers: Vec<_> =
+                peers.iter().map(|peer| Peer::destination(&permit, peer)).collect::<Result<_>>()?;
+            let messages: Vec<_> = peers.iter().map(|peer| (peer, 0..buffer.len())).collect();
+            // SAFETY: it goes into the handle.
+            point_to_point::send(permit, manner, unsafe { owned_input(buffer) }, &messages)
         })
     }
 
@@ -78,19 +86,17 @@ impl<T: Element> GuardedVec<T> {
     #[track_caller]
     pub fn isend_shards(
         self,
-        comm: &impl Communicator,
+        comm: &(impl Communicator + ?Sized),
         ranks: Range<Rank>,
         tag: Tag,
     ) -> Result<InFlight<T, Sending>, BufferError<Self>> {
-        let call = Call::here("isend_shards");
+        let manner = Manner::here("isend_shards", tag);
         InFlight::launch(self, |buffer: &mut Self| {
-            point_to_point::send(
-                call,
-                buffer.whole_input().owned(),
-                &shards(buffer.len(), comm, ranks)?,
-                tag,
-                Mode::Standard,
-            )
+            let permit = enter()?;
+            let peers = peers_at(&permit, comm, ranks)?;
+            let messages = shards(buffer.len(), &peers);
+            // SAFETY: it goes into the handle.
+            point_to_point::send(permit, manner, unsafe { owned_input(buffer) }, &messages)
         })
     }
 }
@@ -121,7 +127,7 @@ impl<T: Receivable> GuardedVec<T> {
         peers: &[impl Source],
         tag: Tag,
     ) -> Result<InFlight<T, Collecting>, BufferError<Self>> {
-        let call = Call::here("irecv_from_each");
+        let manner = Manner::here("irecv_from_each", tag);
         InFlight::launch(self, |buffer: &mut Self| {
             let len = buffer.len();
             ensure!(
@@ -130,13 +136,10 @@ impl<T: Receivable> GuardedVec<T> {
                 "{len} elements cannot be divided among {} peers",
                 peers.len()
             );
-            let each = len / peers.len().max(1);
-            let messages: Vec<_> = peers
-                .iter()
-                .enumerate()
-                .map(|(index, peer)| from(peer, index * each..(index + 1) * each))
-                .collect();
-            point_to_point::receive(call, buffer.whole_output(), &messages, tag)
+            let permit = enter()?;
+            let peers: Vec<_> =
+                peers.iter().map(|peer| Peer::source(&permit, peer)).collect::<Result<_>>()?;
+            point_to_point::receive(permit, manner, buffer.into(), &shards(len, &peers))
         })
     }
 
@@ -156,18 +159,15 @@ impl<T: Receivable> GuardedVec<T> {
     #[track_caller]
     pub fn irecv_shards(
         self,
-        comm: &impl Communicator,
+        comm: &(impl Communicator + ?Sized),
         ranks: Range<Rank>,
         tag: Tag,
     ) -> Result<InFlight<T, Collecting>, BufferError<Self>> {
-        let call = Call::here("irecv_shards");
+        let manner = Manner::here("irecv_shards", tag);
         InFlight::launch(self, |buffer: &mut Self| {
-            let messages = shards(buffer.len(), comm, ranks)?;
-            point_to_point::receive(call, buffer.whole_output(), &messages, tag)
+            let (permit, len) = (enter()?, buffer.len());
+            let peers = peers_at(&permit, comm, ranks)?;
+            point_to_point::receive(permit, manner, buffer.into(), &shards(len, &peers))
         })
-    }
-
-    pub(super) fn whole_output(&mut self) -> crate::engine::Output<'_, T> {
-        self.output(0..self.len())
     }
 }

@@ -5,11 +5,13 @@
 use std::fmt;
 use std::ops::Deref;
 
-use super::Persistent;
-use super::kind::{Collecting, Either, Kind, Receiving, Sending, Started};
-use crate::engine::{Handle, Statuses};
+use super::kind::{Collecting, Either, Kind, Receiving, Sending};
+use super::tested::Tested;
+use crate::element::Element;
 use crate::error::{BufferError, Result};
-use crate::{Element, GuardedVec, Status};
+use crate::progress::{Handle, Outcome};
+use crate::status::Status;
+use crate::vec::GuardedVec;
 
 /// A pending operation that owns its buffers, so that safe code cannot write to them.
 ///
@@ -24,18 +26,8 @@ use crate::{Element, GuardedVec, Status};
 #[must_use = "the buffer comes back from `wait`, `test` or `.await`; dropping a receive cancels it"]
 pub struct InFlight<T: Element, K: Kind> {
     /// Always the operation that was started on `buffers`.
-    pub(super) handle: Handle,
+    handle: Handle,
     buffers: K::Buffers<T>,
-}
-
-/// What `test` found.
-#[derive(Debug)]
-#[must_use = "it holds the operation's result, or its handle"]
-pub enum Tested<O, H> {
-    /// The operation is over, with what `wait` would have returned.
-    Complete(O),
-    /// It is not, and the handle still holds the buffers.
-    Pending(H),
 }
 
 /// What starting an operation on owned buffers returns.
@@ -54,10 +46,35 @@ impl<T: Element, K: Kind> InFlight<T, K> {
         }
     }
 
+    pub(super) fn handle(&self) -> &Handle {
+        &self.handle
+    }
+
+    pub(super) fn watch(&mut self, waker: &std::task::Waker) {
+        self.handle.watch(waker);
+    }
+
+    /// For reading what only a send uses.
+    pub(super) fn buffers(&self) -> &K::Buffers<T> {
+        &self.buffers
+    }
+
+    /// Cancels the receive, and waits. The buffers alone come back if no message had matched.
+    pub(super) fn cancel_one(
+        mut self,
+    ) -> Result<Result<K::Output<T>, K::Buffers<T>>, BufferError<K::Buffers<T>>> {
+        self.handle.cancel();
+        match self.handle.wait() {
+            Ok(Outcome::Nothing) => Ok(Err(self.buffers)),
+            outcome => self.finish(outcome).map(Ok),
+        }
+    }
+
     /// Waits for the operation to complete, and lifts its protection.
     ///
     /// # Errors
-    /// If MPI reports a failure, such as a message that is too long. On a thread that may not call
+    /// If MPI reports a failure, such as a message that is too long. A receive buffer then keeps
+    /// its length, and each of its bytes is either as it was or the message's. On a thread that may not call
     /// MPI, the buffers come back still guarded, and the operation is treated as dropped.
     ///
     /// # Examples
@@ -106,11 +123,11 @@ impl<T: Element, K: Kind> InFlight<T, K> {
     }
 
     #[inline(always)]
-    fn finish(self, outcome: Result<Statuses>) -> Result<K::Output<T>, BufferError<K::Buffers<T>>> {
+    fn finish(self, outcome: Result<Outcome>) -> Result<K::Output<T>, BufferError<K::Buffers<T>>> {
         let Self { handle, mut buffers } = self;
         match outcome {
-            // SAFETY: the statuses come from `handle`, which belongs to `buffers`.
-            Ok(statuses) => Ok(unsafe { K::output(buffers, statuses) }),
+            // SAFETY: the outcome comes from `handle`, which belongs to `buffers`.
+            Ok(outcome) => Ok(unsafe { K::output(buffers, outcome) }),
             Err(error) => {
                 if handle.is_pending() {
                     K::give_back_early(&mut buffers);
@@ -191,44 +208,7 @@ impl<T: Element> InFlight<T, Collecting> {
     }
 }
 
-impl<T: Element> InFlight<T, Started<Receiving>> {
-    /// Cancels this start of a persistent receive, which can then be started again. The status is
-    /// `Some` if a message had matched already.
-    ///
-    /// # Errors
-    /// As for [`wait`](Self::wait).
-    ///
-    /// # Examples
-    /// ```
-    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
-    /// # let universe = guarded_mpi::initialize()?;
-    /// # let world = universe.world();
-    /// # let me = world.this_process();
-    /// let (_request, status) = guarded_vec![0; 4].recv_init(&me, 0)?.start()?.cancel()?;
-    /// assert!(status.is_none());
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    pub fn cancel(
-        mut self,
-    ) -> Result<(Persistent<T, Receiving>, Option<Status>), BufferError<Persistent<T, Receiving>>>
-    {
-        self.handle.cancel();
-        match self.handle.wait() {
-            Ok(statuses) if statuses.is_empty() => Ok((self.buffers, None)),
-            outcome => self.finish(outcome).map(|(request, status)| (request, Some(status))),
-        }
-    }
-}
-
 impl<T: Element> Deref for InFlight<T, Sending> {
-    type Target = [T];
-
-    fn deref(&self) -> &[T] {
-        &self.buffers
-    }
-}
-
-impl<T: Element> Deref for InFlight<T, Started<Sending>> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {

@@ -2,9 +2,10 @@
 
 use std::marker::PhantomData;
 
-use super::Persistent;
-use crate::engine::Statuses;
-use crate::{Element, GuardedVec, Status};
+use crate::element::Element;
+use crate::progress::Outcome;
+use crate::status::Status;
+use crate::vec::GuardedVec;
 
 /// The second parameter of [`InFlight`](crate::InFlight). Only this crate implements it.
 #[expect(private_bounds, reason = "sealed")]
@@ -17,8 +18,8 @@ pub trait Kind: Finish + Sized + 'static {
 
 pub(crate) trait Finish {
     /// # Safety
-    /// `statuses` must be those of the operation that was started on `buffers`.
-    unsafe fn output<T: Element>(buffers: Self::Buffers<T>, statuses: Statuses) -> Self::Output<T>
+    /// `outcome` must be that of the operation that was started on `buffers`.
+    unsafe fn output<T: Element>(buffers: Self::Buffers<T>, outcome: Outcome) -> Self::Output<T>
     where
         Self: Kind;
 
@@ -32,7 +33,7 @@ pub(crate) trait Finish {
 
 macro_rules! kinds {
     ($(
-        $kind:ty: $holds:ty => $output:ty, |$buffers:ident, $statuses:pat_param| $finish:expr $(, early: $early:path)?;
+        $kind:ty: $holds:ty => $output:ty, |$buffers:ident, $outcome:pat_param| $finish:expr $(, early: $early:path)?;
     )*) => {$(
         impl Kind for $kind {
             type Buffers<T: Element> = $holds;
@@ -41,7 +42,7 @@ macro_rules! kinds {
 
         impl Finish for $kind {
             #[inline]
-            unsafe fn output<T: Element>($buffers: $holds, $statuses: Statuses) -> $output {
+            unsafe fn output<T: Element>($buffers: $holds, $outcome: Outcome) -> $output {
                 $finish
             }
 
@@ -77,29 +78,25 @@ pub enum Updating {}
 #[derive(Debug)]
 pub enum Exchanging {}
 
-/// A started [`Persistent`] request. `wait` returns it and, for a receive, the [`Status`].
+/// A started [`Persistent`](crate::Persistent) request. `wait` returns it and, for a receive, the [`Status`].
 #[derive(Debug)]
 pub struct Started<K>(PhantomData<K>);
 
 kinds! {
-    Sending: GuardedVec<T> => GuardedVec<T>, |buffer, _| buffer, early: GuardedVec::leave_unguarded_send;
-    Receiving: GuardedVec<T> => (GuardedVec<T>, Status), |buffer, statuses| {
+    Sending: GuardedVec<T> => GuardedVec<T>, |buffer, _| refreshed(buffer), early: GuardedVec::leave_unguarded_send;
+    Receiving: GuardedVec<T> => (GuardedVec<T>, Status), |buffer, outcome| {
+        let status = outcome.status().expect("a receive has a status");
         // SAFETY: the caller's promise.
-        (unsafe { received(buffer, statuses[0]) }, statuses[0])
+        (unsafe { received(buffer, status) }, status)
     };
-    Either: GuardedVec<T> => (GuardedVec<T>, Option<Status>), |buffer, statuses| match statuses.first() {
+    Either: GuardedVec<T> => (GuardedVec<T>, Option<Status>), |buffer, outcome| match outcome.status() {
         // SAFETY: the caller's promise; only a receive has a status.
-        Some(&status) => (unsafe { received(buffer, status) }, Some(status)),
+        Some(status) => (unsafe { received(buffer, status) }, Some(status)),
         None => (refreshed(buffer), None),
     }, early: GuardedVec::leave_unguarded_send;
-    Collecting: GuardedVec<T> => (GuardedVec<T>, Vec<Status>), |buffer, statuses| (refreshed(buffer), statuses.into_vec());
+    Collecting: GuardedVec<T> => (GuardedVec<T>, Vec<Status>), |buffer, outcome| (refreshed(buffer), outcome.statuses().to_vec());
     Updating: GuardedVec<T> => GuardedVec<T>, |buffer, _| refreshed(buffer);
     Exchanging: (GuardedVec<T>, GuardedVec<T>) => (GuardedVec<T>, GuardedVec<T>), |buffers, _| (refreshed(buffers.0), refreshed(buffers.1));
-    Started<Sending>: Persistent<T, Sending> => Persistent<T, Sending>, |request, _| request;
-    Started<Receiving>: Persistent<T, Receiving> => (Persistent<T, Receiving>, Status), |request, statuses| {
-        // SAFETY: the caller's promise.
-        (request.map(|buffer| unsafe { received(buffer, statuses[0]) }), statuses[0])
-    };
 }
 
 #[inline]
@@ -110,11 +107,12 @@ fn refreshed<T: Element>(mut buffer: GuardedVec<T>) -> GuardedVec<T> {
 
 /// # Safety
 /// `status` must be that of a complete receive into the start of `buffer`.
+#[inline]
 pub(super) unsafe fn received<T: Element>(
     mut buffer: GuardedVec<T>,
     status: Status,
 ) -> GuardedVec<T> {
     // SAFETY: MPI wrote that many elements.
     unsafe { buffer.set_received_len(status.count()) };
-    refreshed(buffer)
+    buffer
 }

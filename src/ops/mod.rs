@@ -3,6 +3,7 @@
 #[cfg(feature = "ndarray")]
 mod array;
 mod collective;
+pub mod detached;
 mod future;
 mod group;
 mod in_flight;
@@ -11,25 +12,13 @@ mod persistent;
 mod receive;
 mod send;
 pub mod set;
+mod single;
+mod tested;
 mod ticket;
-
-use std::ops::Range;
 
 pub use collective::ibarrier;
 pub use future::Completion;
-pub use in_flight::{InFlight, Tested};
-use mpi::traits::{Destination, Source};
+pub use in_flight::InFlight;
 pub use persistent::Persistent;
+pub use tested::Tested;
 pub use ticket::Ticket;
-
-use crate::engine::point_to_point::Message;
-
-#[inline]
-fn to<D: Destination>(peer: &D, elements: Range<usize>) -> Message<'_, D::Out> {
-    Message { comm: peer.as_communicator(), rank: peer.destination_rank(), elements }
-}
-
-#[inline]
-fn from<S: Source>(peer: &S, elements: Range<usize>) -> Message<'_, S::Out> {
-    Message { comm: peer.as_communicator(), rank: peer.source_rank(), elements }
-}

@@ -1,5 +1,7 @@
 //! Persistent sends and receives.
 
+#![expect(clippy::type_complexity, reason = "aliases would hide the signatures")]
+
 use std::fmt;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
@@ -8,17 +10,22 @@ use std::sync::Arc;
 use mpi::Tag;
 use mpi::traits::{Destination, Source};
 
-use super::kind::{Receiving, Sending, Started};
-use super::{InFlight, from, to};
-use crate::engine::Call;
-use crate::engine::persistent::Channel;
+use super::in_flight::InFlight;
+use super::kind::{Finish, Kind, Receiving, Sending, Started};
+use super::single::exclusive_input;
+use crate::calls::Route;
+use crate::element::{Element, Receivable};
 use crate::error::{BufferError, Result};
-use crate::{Element, GuardedVec, Receivable};
+use crate::label::Call;
+use crate::progress::Outcome;
+use crate::status::Status;
+use crate::vec::GuardedVec;
 
 /// A buffer bound to a peer and a tag, ready to be started again and again.
 ///
 /// `K` is [`Sending`] or [`Receiving`]. It derefs to `[T]`. `start` consumes it and `wait` gives
-/// it back, so it can be neither written nor started while it is in flight.
+/// it back, so it can be neither written nor started while it is in flight. It can outlive its
+/// communicator, except that dropping an inter-communicator makes `start` fail.
 ///
 /// # Examples
 /// ```
@@ -39,9 +46,8 @@ use crate::{Element, GuardedVec, Receivable};
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Persistent<T: Element, K> {
-    /// Never grows, so it stays at the address that `channel` is bound to.
     buffer: GuardedVec<T>,
-    channel: Arc<Channel>,
+    route: Arc<Route>,
     kind: PhantomData<K>,
 }
 
@@ -52,37 +58,35 @@ impl<T: Element> GuardedVec<T> {
         peer: &impl Destination,
         tag: Tag,
     ) -> Result<Persistent<T, Sending>, BufferError<Self>> {
-        let channel = Channel::for_sending(self.whole_input(), to(peer, 0..self.len()), tag);
-        Persistent::bind(self, channel)
+        Persistent::bind(self, Route::to::<T>(peer, tag))
     }
 }
 
 impl<T: Receivable> GuardedVec<T> {
     /// Makes a [`Persistent`] receive, each start of which acts as [`irecv`](Self::irecv) does.
     pub fn recv_init(
-        mut self,
+        self,
         peer: &impl Source,
         tag: Tag,
     ) -> Result<Persistent<T, Receiving>, BufferError<Self>> {
-        let all = 0..self.capacity();
-        let channel = Channel::for_receiving(self.output(all.clone()), from(peer, all), tag);
-        Persistent::bind(self, channel)
+        Persistent::bind(self, Route::from::<T>(peer, tag))
     }
 }
 
 impl<T: Element, K> Persistent<T, K> {
     fn bind(
         buffer: GuardedVec<T>,
-        channel: Result<Arc<Channel>>,
+        route: Result<Route>,
     ) -> Result<Self, BufferError<GuardedVec<T>>> {
-        match channel {
-            Ok(channel) => Ok(Self { buffer, channel, kind: PhantomData }),
+        match route {
+            Ok(route) => Ok(Self { buffer, route: Arc::new(route), kind: PhantomData }),
             Err(error) => Err(BufferError::new(error, buffer)),
         }
     }
 
-    pub(super) fn map(self, change: impl FnOnce(GuardedVec<T>) -> GuardedVec<T>) -> Self {
-        Self { buffer: change(self.buffer), ..self }
+    /// As [`GuardedVec::as_ptr`].
+    pub fn as_ptr(&self) -> *const T {
+        self.buffer.as_ptr()
     }
 
     /// As [`GuardedVec::as_mut_ptr`].
@@ -104,8 +108,8 @@ impl<T: Element> Persistent<T, Sending> {
     #[track_caller]
     pub fn start(self) -> Result<InFlight<T, Started<Sending>>, BufferError<Self>> {
         let call = Call::here("a persistent send");
-        InFlight::launch(self, |Self { buffer, channel, .. }: &mut Self| {
-            channel.start_send(call, buffer.whole_input())
+        InFlight::launch(self, |Self { buffer, route, .. }: &mut Self| {
+            route.send(call, exclusive_input(buffer))
         })
     }
 }
@@ -114,12 +118,12 @@ impl<T: Receivable> Persistent<T, Receiving> {
     /// Starts the receive.
     ///
     /// # Errors
-    /// If MPI cannot be called, or reports a failure. Open MPI 4 frees a request that has failed.
+    /// If MPI cannot be called, or reports a failure.
     #[track_caller]
     pub fn start(self) -> Result<InFlight<T, Started<Receiving>>, BufferError<Self>> {
         let call = Call::here("a persistent receive");
-        InFlight::launch(self, |Self { buffer, channel, .. }: &mut Self| {
-            channel.start_receive(call, buffer.output(0..buffer.capacity()))
+        InFlight::launch(self, |Self { buffer, route, .. }: &mut Self| {
+            route.receive(call, buffer.whole_room(false))
         })
     }
 }
@@ -142,5 +146,71 @@ impl<T: Element, K> DerefMut for Persistent<T, K> {
 impl<T: Element, K> fmt::Debug for Persistent<T, K> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Persistent").field("len", &self.buffer.len()).finish_non_exhaustive()
+    }
+}
+
+impl Kind for Started<Sending> {
+    type Buffers<T: Element> = Persistent<T, Sending>;
+    type Output<T: Element> = Persistent<T, Sending>;
+}
+
+impl Finish for Started<Sending> {
+    unsafe fn output<T: Element>(
+        request: <Self as Kind>::Buffers<T>,
+        _: Outcome,
+    ) -> <Self as Kind>::Output<T> {
+        request
+    }
+}
+
+impl Kind for Started<Receiving> {
+    type Buffers<T: Element> = Persistent<T, Receiving>;
+    type Output<T: Element> = (Persistent<T, Receiving>, Status);
+}
+
+impl Finish for Started<Receiving> {
+    unsafe fn output<T: Element>(
+        request: <Self as Kind>::Buffers<T>,
+        outcome: Outcome,
+    ) -> <Self as Kind>::Output<T> {
+        // SAFETY: the caller's promise.
+        let (buffer, status) = unsafe { Receiving::output(request.buffer, outcome) };
+        (Persistent { buffer, ..request }, status)
+    }
+}
+
+impl<T: Element> InFlight<T, Started<Receiving>> {
+    /// Cancels this start of a persistent receive, which can then be started again. The status is
+    /// `Some` if a message had matched already.
+    ///
+    /// # Errors
+    /// As for [`wait`](Self::wait).
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// let (_request, status) = guarded_vec![0; 4].recv_init(&me, 0)?.start()?.cancel()?;
+    /// assert!(status.is_none());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn cancel(
+        self,
+    ) -> Result<(Persistent<T, Receiving>, Option<Status>), BufferError<Persistent<T, Receiving>>>
+    {
+        Ok(match self.cancel_one()? {
+            Ok((request, status)) => (request, Some(status)),
+            Err(request) => (request, None),
+        })
+    }
+}
+
+impl<T: Element> Deref for InFlight<T, Started<Sending>> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        self.buffers()
     }
 }

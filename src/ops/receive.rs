@@ -5,28 +5,23 @@ use std::ops::RangeBounds;
 use mpi::Tag;
 use mpi::traits::Source;
 
+use super::in_flight::InFlight;
 use super::kind::{self, Receiving};
-use super::{InFlight, Ticket, from};
-use crate::engine::{Call, Handle, Output, point_to_point, spin_until};
+use super::single::receive;
+use super::ticket::Ticket;
+use crate::calls::Peer;
+use crate::calls::point_to_point::{self, Manner};
+use crate::element::{Element, Receivable};
 use crate::error::{BufferError, Result};
-use crate::vec::resolve;
-use crate::{Element, GuardedVec, Receivable, Status};
-
-#[inline]
-pub(super) fn receive<T: Receivable>(
-    call: Call,
-    output: Output<'_, T>,
-    peer: &impl Source,
-    tag: Tag,
-) -> Result<Handle> {
-    let message = from(peer, 0..output.count());
-    point_to_point::receive(call, output, &[message], tag)
-}
+use crate::lease::Selection;
+use crate::progress::{enter, spin_until};
+use crate::status::Status;
+use crate::vec::GuardedVec;
 
 /// Receives. `peer` may be `any_process()`, and `tag` may be [`ANY_TAG`](crate::ANY_TAG).
 ///
-/// They fail as sends do, and a message that is too long fails the `wait`. Towards pending sends
-/// of the same elements, a receive is a writer like any other. It is ordered after a pending
+/// They fail as sends do, and a message that is too long fails the `wait`. A receive does not wait
+/// for pending sends of the same elements, which keep the old ones. It is ordered after a pending
 /// receive into them, or refused if that one outlasts the patience.
 impl<T: Element> GuardedVec<T> {
     /// Starts a receive of up to [`capacity`](Self::capacity) elements. The buffer comes back at
@@ -55,10 +50,8 @@ impl<T: Element> GuardedVec<T> {
     where
         T: Receivable,
     {
-        let call = Call::here("irecv");
-        InFlight::launch(self, |buffer: &mut Self| {
-            receive(call, buffer.output(0..buffer.capacity()).owned(), peer, tag)
-        })
+        let manner = Manner::here("irecv", tag);
+        InFlight::launch(self, |buffer: &mut Self| receive(manner, buffer.whole_room(false), peer))
     }
 
     /// Starts a receive into `range`, and leaves the buffer where it is. An access to those
@@ -78,6 +71,7 @@ impl<T: Element> GuardedVec<T> {
     /// assert_eq!(row, [9, 1, 1, 1, 1]);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    #[inline]
     #[track_caller]
     pub fn irecv_range(
         &mut self,
@@ -88,7 +82,8 @@ impl<T: Element> GuardedVec<T> {
     where
         T: Receivable,
     {
-        receive(Call::here("irecv_range"), self.output(resolve(range, self.len())?), peer, tag)
+        let selection = Selection::range(range, self.len())?;
+        receive(Manner::here("irecv_range", tag), self.output(selection), peer)
             .map(Ticket::receiving)
     }
 
@@ -112,8 +107,8 @@ impl<T: Element> GuardedVec<T> {
     where
         T: Receivable,
     {
-        let call = Call::here("recv");
-        spin_until(|| Self::receive_if_queued(call, peer, tag).transpose())
+        let manner = Manner::here("recv", tag);
+        spin_until(|| Self::receive_if_queued(manner, peer, |_| Ok(())).transpose())
     }
 
     /// As [`recv`](Self::recv), but returns `None` if no message has been announced. One that has
@@ -133,22 +128,36 @@ impl<T: Element> GuardedVec<T> {
     where
         T: Receivable,
     {
-        Self::receive_if_queued(Call::here("try_recv"), peer, tag)
+        Self::receive_if_queued(Manner::here("try_recv", tag), peer, |_| Ok(()))
     }
 
-    fn receive_if_queued(call: Call, peer: &impl Source, tag: Tag) -> Result<Option<(Self, Status)>>
+    /// A message whose status `accept` refuses stays queued.
+    #[inline]
+    pub(super) fn receive_if_queued(
+        manner: Manner,
+        peer: &impl Source,
+        accept: impl FnOnce(Status) -> Result<()>,
+    ) -> Result<Option<(Self, Status)>>
     where
         T: Receivable,
     {
-        let comm = peer.as_communicator();
-        let Some(probed) = point_to_point::probe::<T>(comm, peer.source_rank(), tag)? else {
-            return Ok(None);
+        let permit = enter()?;
+        let peer = Peer::source(&permit, peer)?;
+        let make_room = |status: Status| {
+            accept(status)?;
+            let mut buffer = Self::try_with_capacity(status.count())?;
+            buffer.prepare(status.count());
+            Ok(buffer)
         };
-        let mut buffer = Self::try_with_capacity(probed.count())?;
-        let statuses =
-            point_to_point::receive_probed(call, buffer.output(0..probed.count()), comm, probed)?
-                .wait()?;
+        let started =
+            point_to_point::receive_if_queued(permit, manner, &peer, make_room, |buffer| {
+                buffer.whole_room(true)
+            })?;
+        let Some((buffer, mut handle)) = started else { return Ok(None) };
         // SAFETY: the status is that of the receive just above.
-        Ok(statuses.first().map(|&status| (unsafe { kind::received(buffer, status) }, status)))
+        Ok(handle
+            .wait()?
+            .status()
+            .map(|status| (unsafe { kind::received(buffer, status) }, status)))
     }
 }

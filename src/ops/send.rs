@@ -5,25 +5,15 @@ use std::ops::RangeBounds;
 use mpi::Tag;
 use mpi::traits::Destination;
 
+use super::in_flight::InFlight;
 use super::kind::Sending;
-use super::{InFlight, Ticket, to};
-use crate::engine::point_to_point::{self, Mode};
-use crate::engine::{Call, Handle, Input};
+use super::single::{owned_input, send};
+use super::ticket::Ticket;
+use crate::calls::point_to_point::Manner;
+use crate::element::Element;
 use crate::error::{BufferError, Result};
-use crate::vec::resolve;
-use crate::{AtomicElement, Element, GuardedVec, Shared};
-
-#[inline]
-pub(super) fn send<T: Element>(
-    call: Call,
-    input: Input<'_, T>,
-    peer: &impl Destination,
-    tag: Tag,
-    mode: Mode,
-) -> Result<Handle> {
-    let message = to(peer, 0..input.count());
-    point_to_point::send(call, input, &[message], tag, mode)
-}
+use crate::lease::Selection;
+use crate::vec::{AtomicElement, GuardedVec, Shared};
 
 /// Sends. The peer gets the elements as they are at the call, whatever happens to them afterwards.
 ///
@@ -52,9 +42,10 @@ impl<T: Element> GuardedVec<T> {
         peer: &impl Destination,
         tag: Tag,
     ) -> Result<InFlight<T, Sending>, BufferError<Self>> {
-        let call = Call::here("isend");
+        let manner = Manner::here("isend", tag);
         InFlight::launch(self, |buffer: &mut Self| {
-            send(call, buffer.whole_input().owned(), peer, tag, Mode::Standard)
+            // SAFETY: it goes into the handle.
+            send(manner, unsafe { owned_input(buffer) }, peer)
         })
     }
 
@@ -77,9 +68,10 @@ impl<T: Element> GuardedVec<T> {
         peer: &impl Destination,
         tag: Tag,
     ) -> Result<InFlight<T, Sending>, BufferError<Self>> {
-        let call = Call::here("issend");
+        let manner = Manner::here("issend", tag).synchronous();
         InFlight::launch(self, |buffer: &mut Self| {
-            send(call, buffer.whole_input().owned(), peer, tag, Mode::Synchronous)
+            // SAFETY: it goes into the handle.
+            send(manner, unsafe { owned_input(buffer) }, peer)
         })
     }
 
@@ -100,8 +92,7 @@ impl<T: Element> GuardedVec<T> {
     #[inline]
     #[track_caller]
     pub fn isend_detached(&self, peer: &impl Destination, tag: Tag) -> Result<Ticket> {
-        send(Call::here("isend_detached"), self.whole_input(), peer, tag, Mode::Standard)
-            .map(Ticket::new)
+        send(Manner::here("isend_detached", tag), self.into(), peer).map(Ticket::new)
     }
 
     /// As [`isend_detached`](Self::isend_detached), for some of the elements. Writes to the
@@ -127,11 +118,9 @@ impl<T: Element> GuardedVec<T> {
         tag: Tag,
     ) -> Result<Ticket> {
         send(
-            Call::here("isend_range"),
-            self.input(resolve(range, self.len())?),
+            Manner::here("isend_range", tag),
+            self.input(Selection::range(range, self.len())?),
             peer,
-            tag,
-            Mode::Standard,
         )
         .map(Ticket::new)
     }
@@ -158,18 +147,11 @@ impl<T: Element> GuardedVec<T> {
         tag: Tag,
     ) -> Result<Ticket> {
         send(
-            Call::here("issend_range"),
-            self.input(resolve(range, self.len())?),
+            Manner::here("issend_range", tag).synchronous(),
+            self.input(Selection::range(range, self.len())?),
             peer,
-            tag,
-            Mode::Synchronous,
         )
         .map(Ticket::new)
-    }
-
-    #[inline]
-    pub(super) fn whole_input(&self) -> Input<'_, T> {
-        self.input(0..self.len())
     }
 }
 
@@ -177,8 +159,7 @@ impl<T: AtomicElement> Shared<'_, T> {
     /// As [`GuardedVec::isend_detached`]. [`GuardedVec::shared`] has an example.
     #[track_caller]
     pub fn isend_detached(&self, peer: &impl Destination, tag: Tag) -> Result<Ticket> {
-        send(Call::here("isend_detached"), self.input(0..self.len()), peer, tag, Mode::Standard)
-            .map(Ticket::new)
+        send(Manner::here("isend_detached", tag), self.input(..)?, peer).map(Ticket::new)
     }
 
     /// As [`GuardedVec::isend_range`].
@@ -200,13 +181,6 @@ impl<T: AtomicElement> Shared<'_, T> {
         peer: &impl Destination,
         tag: Tag,
     ) -> Result<Ticket> {
-        send(
-            Call::here("isend_range"),
-            self.input(resolve(range, self.len())?),
-            peer,
-            tag,
-            Mode::Standard,
-        )
-        .map(Ticket::new)
+        send(Manner::here("isend_range", tag), self.input(range)?, peer).map(Ticket::new)
     }
 }

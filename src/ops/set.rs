@@ -31,11 +31,12 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+use super::in_flight::InFlight;
 use super::kind::Kind;
-use super::{InFlight, Ticket};
-use crate::Element;
-use crate::engine::{self, Handle, spin_until};
+use super::ticket::Ticket;
+use crate::element::Element;
 use crate::error::Result;
+use crate::progress::{self, Handle, spin_until};
 
 pub(crate) trait HasHandle {
     fn handle(&self) -> &Handle;
@@ -49,13 +50,13 @@ impl<P: HasHandle + ?Sized> Pending for P {}
 
 impl<T: Element, K: Kind> HasHandle for InFlight<T, K> {
     fn handle(&self) -> &Handle {
-        &self.handle
+        InFlight::handle(self)
     }
 }
 
 impl<O> HasHandle for Ticket<O> {
     fn handle(&self) -> &Handle {
-        &self.handle
+        Ticket::handle(self)
     }
 }
 
@@ -73,7 +74,7 @@ fn gather<'a, P: Pending + ?Sized + 'a>(
 
 fn wait_for(handles: &[&Handle], limit: usize) -> Result<Vec<usize>> {
     spin_until(|| {
-        Some(engine::completed(handles, limit))
+        Some(progress::completed(handles, limit))
             .filter(|found| handles.is_empty() || !found.as_ref().is_ok_and(Vec::is_empty))
     })
 }
@@ -93,7 +94,7 @@ fn wait_for(handles: &[&Handle], limit: usize) -> Result<Vec<usize>> {
 pub fn test_any<'a, P: Pending + ?Sized + 'a>(
     handles: impl IntoIterator<Item = &'a P>,
 ) -> Result<Option<usize>> {
-    Ok(engine::completed(&gather(handles), 1)?.pop())
+    Ok(progress::completed(&gather(handles), 1)?.pop())
 }
 
 /// The positions of the complete operations, in ascending order.
@@ -111,7 +112,7 @@ pub fn test_any<'a, P: Pending + ?Sized + 'a>(
 pub fn test_some<'a, P: Pending + ?Sized + 'a>(
     handles: impl IntoIterator<Item = &'a P>,
 ) -> Result<Vec<usize>> {
-    engine::completed(&gather(handles), usize::MAX)
+    progress::completed(&gather(handles), usize::MAX)
 }
 
 /// Whether every operation is complete.
@@ -130,7 +131,7 @@ pub fn test_all<'a, P: Pending + ?Sized + 'a>(
     handles: impl IntoIterator<Item = &'a P>,
 ) -> Result<bool> {
     let handles = gather(handles);
-    Ok(engine::completed(&handles, usize::MAX)?.len() == handles.len())
+    Ok(progress::completed(&handles, usize::MAX)?.len() == handles.len())
 }
 
 /// Waits for one operation, and returns its position. `None` if there are no handles.

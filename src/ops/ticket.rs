@@ -1,18 +1,22 @@
 //! The handle on a detached operation.
 
-use super::Tested;
-use crate::Status;
-use crate::engine::{Handle, Statuses};
+use super::tested::Tested;
 use crate::error::Result;
+use crate::progress::{Handle, Outcome};
+use crate::status::Status;
 
 /// A pending operation whose buffer stays where it is, guarded at run time.
 ///
 /// It may be dropped: the operation goes on, a receive too, and is retired as the program uses
 /// the crate. `O` is what [`wait`](Self::wait) returns: `()`, or the [`Status`] of a receive.
+///
+/// If a receive fails, each byte of its elements is either as it was or the message's. Unless the
+/// program has been given the error, the first access to any of them gets it: an `Err` where the
+/// accessor has one, and otherwise a panic.
 #[derive(Debug)]
 pub struct Ticket<O = ()> {
-    pub(super) handle: Handle,
-    output: fn(Statuses) -> O,
+    handle: Handle,
+    output: fn(Outcome) -> O,
 }
 
 impl Ticket {
@@ -23,6 +27,14 @@ impl Ticket {
 }
 
 impl<O> Ticket<O> {
+    pub(super) fn handle(&self) -> &Handle {
+        &self.handle
+    }
+
+    pub(super) fn watch(&mut self, waker: &std::task::Waker) {
+        self.handle.watch(waker);
+    }
+
     /// Waits for the operation to complete.
     ///
     /// # Errors
@@ -71,8 +83,9 @@ impl<O> Ticket<O> {
 }
 
 impl Ticket<Status> {
+    #[inline]
     pub(super) fn receiving(handle: Handle) -> Self {
-        Self { handle, output: |statuses| statuses[0] }
+        Self { handle, output: |outcome| outcome.status().expect("a receive has a status") }
     }
 
     /// Cancels the receive, and waits for MPI to confirm. The status is `Some` if a message had
@@ -93,7 +106,7 @@ impl Ticket<Status> {
     /// ```
     pub fn cancel(mut self) -> Result<Option<Status>> {
         self.handle.cancel();
-        self.handle.wait().map(|statuses| statuses.first().copied())
+        self.handle.wait().map(|outcome| outcome.status())
     }
 }
 

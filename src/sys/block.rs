@@ -1,14 +1,20 @@
 //! The pages of one buffer, in both views. Ranges are byte offsets into the block.
 
 use std::alloc::{self, Layout};
+use std::fs::OpenOptions;
 use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::ptr;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use nix::errno::Errno;
+use nix::libc;
 use region::Protection;
 
-use super::pool::{self, Extent};
-use super::{Landing, is_forked_child, page_size};
+use super::pagemap;
+use super::pool::Extent;
+use super::process::{is_forked_child, page_size};
+use super::window::{self, RunOff, Window};
 
 #[derive(Debug)]
 pub(crate) struct Block {
@@ -17,24 +23,35 @@ pub(crate) struct Block {
     len: usize,
     /// `None` in a forked child, which must not touch the pool and uses the heap.
     extent: Option<Extent>,
+    /// Read only by the drop: `Relaxed`.
+    had_long_window: AtomicBool,
 }
 
 impl Block {
-    /// At least `bytes` of page-aligned memory, with unspecified contents.
-    pub(crate) fn allocate(bytes: usize, allow_huge: bool) -> nix::Result<Self> {
-        let bytes = bytes.max(1);
+    /// At least `bytes` of page-aligned memory. With `zeroed` it holds zeroes, and no page of it
+    /// has been touched; otherwise its contents are unspecified.
+    #[inline]
+    pub(crate) fn allocate(bytes: usize, allow_huge: bool, zeroed: bool) -> nix::Result<Self> {
+        let (bytes, had_long_window) = (bytes.max(1), AtomicBool::new(false));
         if is_forked_child() {
             let layout = heap_layout(bytes)?;
             // SAFETY: the layout is not empty.
-            let user = unsafe { alloc::alloc(layout) }.expose_provenance();
+            let user = unsafe { alloc::alloc_zeroed(layout) }.expose_provenance();
             if user == 0 {
                 return Err(Errno::ENOMEM);
             }
-            return Ok(Self { user, wire: user, len: layout.size(), extent: None });
+            return Ok(Self {
+                user,
+                wire: user,
+                len: layout.size(),
+                extent: None,
+                had_long_window,
+            });
         }
-        let extent = pool::allocate(bytes, allow_huge)?;
-        let Extent { arena, offset, len, .. } = extent;
-        Ok(Self { user: arena.user + offset, wire: arena.wire + offset, len, extent: Some(extent) })
+        let extent = Extent::allocate(bytes, allow_huge, zeroed)?;
+        let (len, offset) = (extent.len(), extent.locate(0..0).start);
+        let (user, wire) = (extent.arena().user() + offset, extent.arena().wire() + offset);
+        Ok(Self { user, wire, len, extent: Some(extent), had_long_window })
     }
 
     #[inline]
@@ -52,12 +69,22 @@ impl Block {
         self.len
     }
 
+    #[inline]
     pub(crate) fn has_two_views(&self) -> bool {
         self.user != self.wire
     }
 
-    pub(crate) fn is_huge(&self) -> bool {
-        self.extent.is_some_and(|extent| extent.is_huge)
+    /// Whether the byte at `offset` is on a huge page.
+    pub(crate) fn is_huge(&self, offset: usize) -> bool {
+        let is_huge = |extent: &Extent| extent.arena().is_huge(extent.locate(0..0).start + offset);
+        self.extent.as_ref().is_some_and(is_huge)
+    }
+
+    /// Puts `bytes` on huge pages, if the block is large enough. That commits them.
+    pub(crate) fn make_huge(&self, bytes: Range<usize>) {
+        if let Some(extent) = self.extent.as_ref().filter(|_| !is_forked_child()) {
+            extent.make_huge(bytes);
+        }
     }
 
     /// Changes the protection of the user view.
@@ -79,9 +106,9 @@ impl Block {
     /// # Safety
     /// None of `pages` may be diverted already.
     pub(crate) unsafe fn divert(&self, pages: Range<usize>) -> nix::Result<()> {
-        let (arena, pages) = self.in_arena(pages)?;
+        let extent = self.extent.as_ref().ok_or(Errno::ENOTSUP)?;
         // SAFETY: the caller's promise.
-        unsafe { arena.divert(pages) }
+        unsafe { extent.arena().divert(extent.locate(pages)) }
     }
 
     /// Drops the user view's own copies, and leaves `pages` read-only.
@@ -89,46 +116,95 @@ impl Block {
     /// # Safety
     /// What was written to them must be in the wire view, or no longer needed.
     pub(crate) unsafe fn rejoin(&self, pages: Range<usize>) -> nix::Result<()> {
-        let (arena, pages) = self.in_arena(pages)?;
+        let extent = self.extent.as_ref().ok_or(Errno::ENOTSUP)?;
         // SAFETY: the caller's promise.
-        unsafe { arena.rejoin(pages) }
+        unsafe { extent.arena().rejoin(extent.locate(pages.clone())) }?;
+        extent.advise_again(pages);
+        Ok(())
     }
 
     /// Those of the diverted `pages` that may have been written.
     pub(crate) fn written(&self, pages: Range<usize>) -> Vec<Range<usize>> {
-        super::pagemap::private_runs(self.user, pages.clone()).unwrap_or_else(|_| vec![pages])
+        pagemap::private_runs(self.user, pages.clone()).unwrap_or_else(|_| vec![pages])
     }
 
-    /// A view of the block past whose end anything may be written.
-    pub(crate) fn landing(&self) -> Option<Landing> {
-        Landing::over(self.extent.as_ref()?)
+    /// Writes `bytes` of diverted pages that are closed, as a debugger would. Where the kernel
+    /// forbids that, it opens the pages first.
+    ///
+    /// # Safety
+    /// `source` must be as many readable bytes, and no slice may cover `bytes`.
+    pub(crate) unsafe fn write_closed(&self, source: *const u8, bytes: Range<usize>) {
+        assert!(bytes.end <= self.len);
+        let (target, len) = (self.user(bytes.start), bytes.len());
+        // SAFETY: the caller's promise.
+        unsafe {
+            let written = OpenOptions::new().write(true).open("/proc/self/mem").map(|memory| {
+                libc::pwrite(memory.as_raw_fd(), source.cast(), len, target.addr() as libc::off_t)
+            });
+            if !written.is_ok_and(|written| written as usize == len) {
+                region::protect(target, len, Protection::READ_WRITE)
+                    .expect("the mapping budget keeps room to lift a protection");
+                source.copy_to_nonoverlapping(target, len);
+            }
+        }
+    }
+
+    /// A window whose body shows `pages` of the block.
+    pub(crate) fn window(
+        &self,
+        pages: Range<usize>,
+        run_off: RunOff,
+        max_mappings: usize,
+    ) -> Option<Window> {
+        let extent = self.extent.as_ref()?;
+        let owner = self.own(run_off);
+        Window::open(Some(extent.arena()), extent.locate(pages), run_off, owner, max_mappings)
+    }
+
+    /// A window whose body is at least `len` private bytes.
+    pub(crate) fn private_window(
+        &self,
+        len: usize,
+        run_off: RunOff,
+        max_mappings: usize,
+    ) -> Option<Window> {
+        // Few sizes, so that idle ones are found. The excess is never touched.
+        let len = len.max(page_size()).next_power_of_two();
+        Window::open(None, 0..len, run_off, self.own(run_off), max_mappings)
+    }
+
+    fn own(&self, run_off: RunOff) -> usize {
+        if run_off == RunOff::Long {
+            self.had_long_window.store(true, Ordering::Relaxed);
+        }
+        self.user
     }
 
     /// Keeps the memory out of the pool for good.
     pub(crate) fn leak(&mut self) {
-        self.extent = None;
+        std::mem::forget(self.extent.take());
         self.len = 0;
-    }
-
-    fn in_arena(
-        &self,
-        pages: Range<usize>,
-    ) -> nix::Result<(&'static super::arena::Arena, Range<usize>)> {
-        assert!(pages.end <= self.len);
-        let extent = self.extent.ok_or(Errno::ENOTSUP)?;
-        Ok((extent.arena, extent.offset + pages.start..extent.offset + pages.end))
     }
 }
 
 impl Drop for Block {
     fn drop(&mut self) {
-        match (self.extent, heap_layout(self.len)) {
-            // SAFETY: the block was the extent's only holder, and whoever protects or diverts a
-            // block undoes that, or leaks it, before dropping it.
-            (Some(extent), _) if !is_forked_child() => unsafe { pool::release(extent) },
-            // SAFETY: `allocate` took this pointer from the heap with this layout.
-            (None, Ok(layout)) if self.len > 0 => unsafe { alloc::dealloc(self.user(0), layout) },
-            _ => {}
+        match self.extent.take() {
+            Some(extent) if is_forked_child() => std::mem::forget(extent),
+            Some(extent) => {
+                if *self.had_long_window.get_mut() {
+                    window::disown(self.user);
+                }
+                // SAFETY: the block was the extent's only holder, and whoever protects or diverts
+                // a block undoes that, or leaks it, before dropping it.
+                unsafe { extent.release() }
+            }
+            None => {
+                if let (Ok(layout), 1..) = (heap_layout(self.len), self.len) {
+                    // SAFETY: `allocate` took this pointer from the heap with this layout.
+                    unsafe { alloc::dealloc(self.user(0), layout) }
+                }
+            }
         }
     }
 }

@@ -1,22 +1,15 @@
 //! Keeps a forked child away from its parent's buffers, which are shared mappings.
 
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::sync::Once;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use nix::libc;
 
 use super::arena::{self, Arena};
-use super::page_size;
+use super::process::{mark_forked, page_size, write_stderr};
 
-/// Written before the child has a second thread, so `Relaxed` is enough.
-static FORKED: AtomicBool = AtomicBool::new(false);
-
-/// A child has no helper threads and may have inherited held locks: it must use neither.
-#[inline]
-pub(crate) fn is_forked_child() -> bool {
-    FORKED.load(Ordering::Relaxed)
-}
+const READ_WRITE: libc::c_int = libc::PROT_READ | libc::PROT_WRITE;
 
 pub(crate) fn watch_for_fork() {
     static REGISTERED: Once = Once::new();
@@ -27,48 +20,62 @@ pub(crate) fn watch_for_fork() {
 }
 
 extern "C" fn isolate_child() {
-    if FORKED.swap(true, Ordering::Relaxed) {
+    if mark_forked() {
         return; // A grandchild: the mappings are private already.
     }
-    for arena in arena::all() {
-        let mut start = 0;
-        while start < arena.len {
-            let diverted = arena.is_diverted(start);
-            let end = (start..arena.len)
-                .step_by(page_size())
-                .find(|&offset| arena.is_diverted(offset) != diverted)
-                .unwrap_or(arena.len);
-            make_private(arena, start, end - start, diverted);
-            start = end;
+    // SAFETY: a child starts with one thread.
+    unsafe { arena::for_each(isolate) };
+}
+
+fn isolate(arena: &Arena) {
+    let mut start = 0;
+    while start < arena.len() {
+        let diverted = arena.is_diverted(start);
+        let end = (start..arena.len())
+            .step_by(page_size())
+            .find(|&offset| arena.is_diverted(offset) != diverted)
+            .unwrap_or(arena.len());
+        if diverted {
+            open(arena, start..end);
+        } else {
+            make_private(arena, start..end);
         }
+        start = end;
     }
 }
 
-/// Bypasses libc, because the hooks that MPI puts on `mmap` take locks.
-fn make_private(arena: &Arena, offset: usize, len: usize, diverted: bool) {
-    let address = arena.user + offset;
-    let protection = libc::PROT_READ | libc::PROT_WRITE;
+// Both bypass libc, because the hooks that MPI puts on `mmap` take locks.
+
+/// Pages that a network card has registered may be missing from the child, as those of a `Vec`
+/// would be. The kernel stops at such a hole, so the pages around it are opened one by one.
+fn open(arena: &Arena, pages: Range<usize>) {
+    // SAFETY: the range is in the arena's user view, and only becomes writable.
+    let open = |offset: usize, len: usize| unsafe {
+        libc::syscall(libc::SYS_mprotect, arena.user() + offset, len, READ_WRITE)
+    };
+    if open(pages.start, pages.len()) == -1 {
+        pages.step_by(page_size()).for_each(|page| _ = open(page, page_size()));
+    }
+}
+
+fn make_private(arena: &Arena, pages: Range<usize>) {
+    let Some(file) = arena.file() else { return };
+    let (address, len) = (arena.user() + pages.start, pages.len());
     let flags = libc::MAP_PRIVATE | libc::MAP_FIXED | libc::MAP_NORESERVE;
-    // SAFETY: the range is in the arena's user view and keeps its contents: pages that show the
-    // file go on showing it, and private pages only become writable.
+    // SAFETY: the range is in the arena's user view, and goes on showing the file.
     let result = unsafe {
-        match &arena.file {
-            Some(file) if !diverted => libc::syscall(
-                libc::SYS_mmap,
-                address,
-                len,
-                protection,
-                flags,
-                file.as_raw_fd(),
-                offset,
-            ),
-            _ => libc::syscall(libc::SYS_mprotect, address, len, protection),
-        }
+        libc::syscall(
+            libc::SYS_mmap,
+            address,
+            len,
+            READ_WRITE,
+            flags,
+            file.as_raw_fd(),
+            pages.start,
+        )
     };
     if result == -1 {
-        super::write_stderr(
-            "guarded-mpi: cannot separate a forked child from its parent's buffers\n",
-        );
+        write_stderr("guarded-mpi: cannot separate a forked child from its parent's buffers\n");
         std::process::abort();
     }
 }

@@ -21,6 +21,15 @@ impl FreeList {
         Some(start)
     }
 
+    /// Takes `range` if it is free, and nothing next to it is.
+    pub(super) fn take_exactly(&mut self, range: Range<usize>) -> bool {
+        let is_free = self.end_by_start.get(&range.start) == Some(&range.end);
+        if is_free {
+            self.remove(range);
+        }
+        is_free
+    }
+
     pub(super) fn give(&mut self, mut range: Range<usize>) {
         if let Some(&end) = self.end_by_start.get(&range.end) {
             self.remove(range.end..end);

@@ -1,14 +1,16 @@
 //! Hands out page ranges of the arenas, and keeps freed ones for reuse.
 
 use std::collections::BTreeMap;
-use std::sync::{LazyLock, Mutex};
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
 
 use nix::errno::Errno;
 
-use super::arena::{self, Arena};
+use super::arena::{Arena, ReadAhead};
 use super::free_list::FreeList;
-use super::{huge_page_size, page_size};
-use crate::sync::lock;
+use super::process::{huge_page_size, lock, machine_memory, page_size};
+use super::{fork, window};
 
 /// Freed memory beyond this goes back to the system.
 const CACHE_LIMIT: usize = 64 << 20;
@@ -19,133 +21,186 @@ const LARGEST_SHARED_ARENA: usize = 16 << 30;
 
 /// One pool for each page size, so that small buffers never break up a huge page.
 static POOLS: [Mutex<Pool>; 2] = [const { Mutex::new(Pool::new()) }; 2];
+/// The bytes that were refused huge pages, then those that got them. Only counts: `Relaxed`.
+static HUGE_BYTES: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
 
 /// Memory that no one else holds.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug)]
 pub(super) struct Extent {
-    pub(super) arena: &'static Arena,
-    pub(super) offset: usize,
-    pub(super) len: usize,
+    arena: Arc<Arena>,
+    pages: Range<usize>,
     wants_huge: bool,
-    pub(super) is_huge: bool,
+    advice: ReadAhead,
 }
 
 /// Bytes held by buffers.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Usage {
     pub(crate) held: usize,
-    /// Running totals over the buffers that were large enough for huge pages.
+    /// Running totals of the memory that asked for huge pages.
     pub(crate) huge_granted: usize,
     pub(crate) huge_refused: usize,
 }
 
 struct Pool {
+    /// By the address of their user view. Each has a page that is held or cached.
+    arenas: BTreeMap<usize, Arc<Arena>>,
+    /// Addresses in the user views, whose pages take no memory and read as zeroes.
     free: FreeList,
     /// Freed extents that still have their memory, by length.
     cache: BTreeMap<usize, Vec<Extent>>,
     cached: usize,
-    usage: Usage,
+    held: usize,
+    /// Those that are held or cached.
+    extents: usize,
 }
 
 pub(crate) fn usage() -> Usage {
-    let [small, huge] = POOLS.each_ref().map(|pool| lock(pool).usage);
-    Usage { held: small.held + huge.held, ..huge }
+    let [huge_refused, huge_granted] =
+        HUGE_BYTES.each_ref().map(|bytes| bytes.load(Ordering::Relaxed));
+    Usage { held: POOLS.iter().map(|pool| lock(pool).held).sum(), huge_granted, huge_refused }
 }
 
-/// RAM and swap.
-pub(super) fn machine_memory() -> usize {
-    static BYTES: LazyLock<u64> = LazyLock::new(|| {
-        nix::sys::sysinfo::sysinfo().map_or(u64::MAX, |info| info.ram_total() + info.swap_total())
-    });
-    *BYTES as usize
-}
-
-pub(super) fn allocate(bytes: usize, allow_huge: bool) -> nix::Result<Extent> {
-    // A memfd is not checked against the overcommit limit, so failure would come as an OOM kill.
-    if bytes > machine_memory() {
-        return Err(Errno::ENOMEM);
-    }
-    // From half a huge page up, rounding at most doubles the memory.
-    let wants_huge = allow_huge && bytes >= huge_page_size() / 2;
-    let len = bytes.next_multiple_of(if wants_huge { huge_page_size() } else { page_size() });
-    let pool = &POOLS[usize::from(wants_huge)];
-    let mut extent = lock(pool).take(len, wants_huge)?;
-    if wants_huge {
-        let (pages, is_fresh) = (extent.offset..extent.offset + len, !extent.is_huge);
-        // SAFETY: the extent was just taken, so it holds no data.
-        extent.is_huge = !is_fresh || unsafe { extent.arena.make_huge(pages.clone()) };
-        let usage = &mut lock(pool).usage;
-        if is_fresh && extent.is_huge && usage.held <= MAX_SET_APART * huge_page_size() {
-            extent.arena.set_apart(pages);
+impl Extent {
+    /// With `untouched`, the pages read as zeroes and take no memory yet.
+    pub(super) fn allocate(bytes: usize, allow_huge: bool, untouched: bool) -> nix::Result<Self> {
+        // A memfd is not checked against the overcommit limit, so failure would be an OOM kill.
+        if bytes > machine_memory() {
+            return Err(Errno::ENOMEM);
         }
-        *(if extent.is_huge { &mut usage.huge_granted } else { &mut usage.huge_refused }) += len;
+        // From half a huge page up, rounding at most doubles the memory.
+        let wants_huge = allow_huge && bytes >= huge_page_size() / 2;
+        let len = bytes.next_multiple_of(if wants_huge { huge_page_size() } else { page_size() });
+        let mut pool = lock(&POOLS[usize::from(wants_huge)]);
+        let cached = pool.cache.get_mut(&len).filter(|_| !untouched).and_then(Vec::pop);
+        let extent = match cached {
+            Some(extent) => {
+                pool.cached -= len;
+                extent
+            }
+            None => pool.carve(len, wants_huge)?,
+        };
+        pool.held += len;
+        Ok(extent)
     }
-    Ok(extent)
-}
 
-/// # Safety
-/// Nothing may use the extent again, and its user view must be writable and not diverted.
-pub(super) unsafe fn release(extent: Extent) {
-    let mut pool = lock(&POOLS[usize::from(extent.wants_huge)]);
-    pool.usage.held -= extent.len;
-    pool.cached += extent.len;
-    pool.cache.entry(extent.len).or_default().push(extent);
-    if pool.cached > CACHE_LIMIT {
-        pool.empty_cache();
+    /// # Safety
+    /// Nothing may use the extent again, and its user view must be writable and not diverted.
+    pub(super) unsafe fn release(self) {
+        let len = self.pages.len();
+        let mut pool = lock(&POOLS[usize::from(self.wants_huge)]);
+        pool.held -= len;
+        pool.cached += len;
+        pool.cache.entry(len).or_default().push(self);
+        if pool.cached > CACHE_LIMIT {
+            pool.empty_cache();
+        }
+    }
+
+    #[inline]
+    pub(super) fn arena(&self) -> &Arena {
+        &self.arena
+    }
+
+    /// Where `bytes` of the extent lie in its arena.
+    #[inline]
+    pub(super) fn locate(&self, bytes: Range<usize>) -> Range<usize> {
+        assert!(bytes.end <= self.pages.len());
+        self.pages.start + bytes.start..self.pages.start + bytes.end
+    }
+
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.pages.len()
+    }
+
+    /// Backs `bytes` with huge pages, if the extent is one for them.
+    pub(super) fn make_huge(&self, bytes: Range<usize>) {
+        if !self.wants_huge {
+            return;
+        }
+        let (bytes, huge) = (self.locate(bytes), huge_page_size());
+        for offset in (bytes.start / huge * huge..bytes.end).step_by(huge) {
+            if let Some(is_granted) = self.arena.make_huge(offset) {
+                HUGE_BYTES[usize::from(is_granted)].fetch_add(huge, Ordering::Relaxed);
+            }
+        }
+    }
+
+    /// Gives a new mapping of `pages` the extent's advice, without which it would not merge with
+    /// its neighbours.
+    pub(super) fn advise_again(&self, pages: Range<usize>) {
+        if self.advice != ReadAhead::Normal {
+            self.arena.advise(self.locate(pages), self.advice);
+        }
     }
 }
 
 impl Pool {
     const fn new() -> Self {
-        let usage = Usage { held: 0, huge_granted: 0, huge_refused: 0 };
-        Self { free: FreeList::new(), cache: BTreeMap::new(), cached: 0, usage }
+        Self {
+            arenas: BTreeMap::new(),
+            free: FreeList::new(),
+            cache: BTreeMap::new(),
+            cached: 0,
+            held: 0,
+            extents: 0,
+        }
     }
 
-    fn take(&mut self, len: usize, wants_huge: bool) -> nix::Result<Extent> {
-        let extent = match self.cache.get_mut(&len).and_then(Vec::pop) {
-            Some(extent) => {
-                self.cached -= len;
-                extent
-            }
-            None => {
-                let address = self.free.take(len).map_or_else(|| self.grow(len), Ok)?;
-                let arena = arena_of(address);
-                Extent { arena, offset: address - arena.user, len, wants_huge, is_huge: false }
-            }
+    fn carve(&mut self, len: usize, wants_huge: bool) -> nix::Result<Extent> {
+        let address = self.free.take(len).map_or_else(|| self.grow(len), Ok)?;
+        let arena = Arc::clone(self.arena_of(address));
+        let offset = address - arena.user();
+        self.extents += 1;
+        // Advice that the neighbours lack makes the extent a mapping of its own. Protecting it
+        // then splits and merges none, which halves the cost.
+        let advice = match wants_huge && self.extents <= MAX_SET_APART {
+            true => [ReadAhead::Random, ReadAhead::Sequential][self.extents % 2],
+            false => ReadAhead::Normal,
         };
-        self.usage.held += len;
+        let extent = Extent { arena, pages: offset..offset + len, wants_huge, advice };
+        extent.advise_again(0..len);
         Ok(extent)
     }
 
     /// Adds an arena and takes `len` bytes of it.
     fn grow(&mut self, len: usize) -> nix::Result<usize> {
-        static CREATING: Mutex<()> = Mutex::new(());
-        let _one_at_a_time = lock(&CREATING);
-        let generous = self.usage.held.clamp(SMALLEST_ARENA, LARGEST_SHARED_ARENA).max(len);
+        fork::watch_for_fork();
+        // Twice the room for every second arena keeps the descriptors few.
+        let doublings = (self.arenas.len() / 2).min(8);
+        let generous = (len.max(SMALLEST_ARENA) << doublings).min(LARGEST_SHARED_ARENA).max(len);
         let create = |len: usize| Arena::create(len.next_multiple_of(huge_page_size()));
         let arena = create(generous).or_else(|_| create(len))?;
-        self.free.give(arena.user + len..arena.user + arena.len);
-        Ok(arena.user)
+        let start = arena.user();
+        self.free.give(start + len..start + arena.len());
+        self.arenas.insert(start, arena);
+        Ok(start)
     }
 
     fn empty_cache(&mut self) {
-        super::landing::forget_blocks();
         // Merged first, so that many small buffers cost few system calls.
         let mut merged = FreeList::new();
         for extent in std::mem::take(&mut self.cache).into_values().flatten() {
-            let start = extent.arena.user + extent.offset;
-            merged.give(start..start + extent.len);
+            let user = extent.arena.user();
+            merged.give(user + extent.pages.start..user + extent.pages.end);
+            self.extents -= 1;
         }
         for range in merged.into_ranges() {
-            let arena = arena_of(range.start);
+            let arena = Arc::clone(self.arena_of(range.start));
+            let pages = range.start - arena.user()..range.end - arena.user();
+            window::forget(&arena, pages.clone());
             // SAFETY: cached extents are unused, by the contract of `release`.
-            unsafe { arena.discard(range.start - arena.user..range.end - arena.user) };
+            unsafe { arena.discard(pages) };
             self.free.give(range);
+            if self.free.take_exactly(arena.user()..arena.user() + arena.len()) {
+                self.arenas.remove(&arena.user());
+            }
         }
         self.cached = 0;
     }
-}
 
-fn arena_of(address: usize) -> &'static Arena {
-    arena::containing(address).expect("free ranges come from arenas")
+    fn arena_of(&self, address: usize) -> &Arc<Arena> {
+        self.arenas.range(..=address).next_back().expect("free ranges come from arenas").1
+    }
 }

@@ -8,8 +8,8 @@ use nix::errno::Errno;
 use nix::libc::{self, siginfo_t, ucontext_t};
 use nix::sys::signal::{self, SaFlags, SigAction, SigHandler, SigSet, Signal};
 
+use super::process::{is_forked_child, lock};
 use super::{arena, context};
-use crate::sync::lock;
 
 /// `si_code` of an access that the page's protection forbids.
 const SEGV_ACCERR: c_int = 2;
@@ -66,17 +66,22 @@ pub(crate) fn install(hook: Hook) -> nix::Result<()> {
     }
     let index = INSTALLED.iter().position(|slot| slot.get().is_none()).ok_or(Errno::EMLINK)?;
     let entry = ENTRIES[index];
-    INSTALLED[index].get_or_init(|| Installation {
-        entry: entry as usize,
-        hook,
-        previous: current(),
-    });
-    // ONSTACK: a stack overflow must reach Rust's handler, and has no other stack to run on.
+    let previous = current();
+    INSTALLED[index].get_or_init(|| Installation { entry: entry as usize, hook, previous });
+    // The previous handler runs on our stack, so we take the one that it asked for: the alternate
+    // stack to see an overflow, as Rust's does, or the thread's own for its room.
+    let has_handler = ![libc::SIG_DFL, libc::SIG_IGN].contains(&previous.sa_sigaction);
+    let mut flags = SaFlags::SA_SIGINFO;
+    flags.set(SaFlags::SA_ONSTACK, !has_handler || previous.sa_flags & libc::SA_ONSTACK != 0);
     // Every signal is masked, because the small alternate stack has no room for a second frame.
-    let flags = SaFlags::SA_SIGINFO | SaFlags::SA_ONSTACK;
     let action = SigAction::new(SigHandler::SigAction(entry), flags, SigSet::all());
     // SAFETY: `handle` and the hook are signal-safe.
     unsafe { signal::sigaction(Signal::SIGSEGV, &action) }.map(drop)
+}
+
+/// Whether our handler was ever in front.
+pub(crate) fn was_installed() -> bool {
+    INSTALLED[0].get().is_some()
 }
 
 /// Whether a fault would reach our handler first. One system call.
@@ -114,9 +119,8 @@ unsafe fn handle(
     // SAFETY: the caller's promise. `si_addr` is only used when the code says that it is set.
     unsafe {
         let address = (*info).si_addr().addr();
-        let response = match (*info).si_code == SEGV_ACCERR && arena::containing(address).is_some()
-        {
-            true if !super::is_forked_child() => {
+        let response = match (*info).si_code == SEGV_ACCERR && arena::is_in_a_user_view(address) {
+            true if !is_forked_child() => {
                 (installation.hook)(address, context::is_write(&*context))
             }
             _ => Response::Foreign,

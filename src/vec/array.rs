@@ -1,65 +1,28 @@
 //! Views of a buffer as a row-major `ndarray` array.
 
-use std::ops::Range;
-
 use ndarray::{
     ArrayView, ArrayViewMut, Axis, Dimension, IntoDimension, RawArrayViewMut, SliceArg,
     SliceInfoElem,
 };
 
-use super::GuardedVec;
-use crate::Element;
+use super::raw::GuardedVec;
+use crate::element::Element;
 use crate::error::{Result, ensure};
+use crate::lease::{Lattice, Selection};
 
-/// Some elements of a buffer, chosen by slicing an array.
-pub(crate) struct Selection<T, D> {
-    view: RawArrayViewMut<T, D>,
-    base: *const T,
-}
-
-impl<T, D: Dimension> Selection<T, D> {
-    /// Whether array order is memory order.
-    pub(crate) fn is_ascending(&self) -> bool {
-        self.view
-            .shape()
-            .iter()
-            .zip(self.view.strides())
-            .all(|(&len, &stride)| len <= 1 || stride >= 0)
+/// The elements of a part of the array at `base`, in ascending order.
+fn lattice<T, D: Dimension>(mut view: RawArrayViewMut<T, D>, base: *const T) -> Lattice {
+    if view.is_empty() {
+        return Lattice::new(0, [(0, 1)]);
     }
-
-    /// The runs of adjacent elements, as ascending ranges of the buffer.
-    pub(crate) fn runs(&self) -> Vec<Range<usize>> {
-        if self.view.is_empty() {
-            return Vec::new();
+    for axis in 0..view.ndim() {
+        if view.strides()[axis] < 0 {
+            view.invert_axis(Axis(axis));
         }
-        let mut view = self.view.clone();
-        for axis in 0..view.ndim() {
-            if view.strides()[axis] < 0 {
-                view.invert_axis(Axis(axis));
-            }
-        }
-        let start = (view.as_ptr().addr() - self.base.addr()) / size_of::<T>();
-        let mut runs = Vec::from_iter(std::iter::once(start..start + 1));
-        // From the innermost axis out: each either lengthens the one run or repeats them all.
-        for (&len, &stride) in
-            view.shape().iter().zip(view.strides()).rev().filter(|(len, _)| **len > 1)
-        {
-            let stride = stride as usize;
-            runs = match &runs[..] {
-                [run] if run.len() == stride => {
-                    Vec::from_iter(std::iter::once(run.start..run.start + len * stride))
-                }
-                inner => {
-                    let mut repeated = Vec::with_capacity(len * inner.len());
-                    for shift in (0..len).map(|index| index * stride) {
-                        repeated.extend(inner.iter().map(|run| run.start + shift..run.end + shift));
-                    }
-                    repeated
-                }
-            };
-        }
-        runs
     }
+    let start = (view.as_ptr().addr() - base.addr()) / size_of::<T>();
+    let axes = view.shape().iter().zip(view.strides()).rev();
+    Lattice::new(start, axes.map(|(&len, &stride)| (len, stride as usize)))
 }
 
 /// Finds what `ndarray` would panic on.
@@ -105,16 +68,33 @@ impl<T: Element> GuardedVec<T> {
         Ok(shape)
     }
 
-    pub(crate) fn select<D: Dimension, I: SliceArg<D>>(
+    fn select<D: Dimension, I: SliceArg<D>>(
         &self,
         shape: D,
         part: I,
-    ) -> Result<Selection<T, I::OutDim>> {
+    ) -> Result<(RawArrayViewMut<T, I::OutDim>, Selection<'static>)> {
         let shape = self.check_shape(shape)?;
         check_part(shape.slice(), part.as_ref())?;
         // SAFETY: the shape covers exactly the buffer's elements, and nothing is dereferenced.
-        let whole = unsafe { RawArrayViewMut::from_shape_ptr(shape, self.as_ptr().cast_mut()) };
-        Ok(Selection { view: whole.slice_move(part), base: self.as_ptr() })
+        let whole = unsafe { RawArrayViewMut::from_shape_ptr(shape, self.start()) };
+        let view = whole.slice_move(part);
+        let selection = Selection::lattice(lattice(view.clone(), self.start()), self.len())?;
+        Ok((view, selection))
+    }
+
+    /// The elements of a part, for a message, which holds them in row-major order.
+    pub(crate) fn select_in_order<D: Dimension>(
+        &self,
+        shape: D,
+        part: impl SliceArg<D>,
+    ) -> Result<Selection<'static>> {
+        let (view, selection) = self.select(shape, part)?;
+        ensure!(
+            view.shape().iter().zip(view.strides()).all(|(&len, &stride)| len <= 1 || stride >= 0),
+            Unsupported,
+            "a part with a negative step cannot be sent or received"
+        );
+        Ok(selection)
     }
 
     /// The whole buffer as an array, once no receive is pending.
@@ -129,14 +109,14 @@ impl<T: Element> GuardedVec<T> {
     #[track_caller]
     pub fn view<S: IntoDimension>(&self, shape: S) -> Result<ArrayView<'_, T, S::Dim>> {
         let shape = self.check_shape(shape.into_dimension())?;
-        Ok(ArrayView::from_shape(shape, self.as_slice()).expect("the shape was checked"))
+        Ok(ArrayView::from_shape(shape, self.slice(..)?).expect("the shape was checked"))
     }
 
     /// The whole buffer as a mutable array, once no operation needs it.
     #[track_caller]
     pub fn view_mut<S: IntoDimension>(&mut self, shape: S) -> Result<ArrayViewMut<'_, T, S::Dim>> {
         let shape = self.check_shape(shape.into_dimension())?;
-        Ok(ArrayViewMut::from_shape(shape, self.as_mut_slice()).expect("the shape was checked"))
+        Ok(ArrayViewMut::from_shape(shape, self.slice_mut(..)?).expect("the shape was checked"))
     }
 
     /// A part of the array, once no receive is pending into that part.
@@ -146,12 +126,10 @@ impl<T: Element> GuardedVec<T> {
         shape: S,
         part: I,
     ) -> Result<ArrayView<'_, T, I::OutDim>> {
-        let selection = self.select(shape.into_dimension(), part)?;
-        for run in selection.runs() {
-            self.admit_read(run);
-        }
+        let (view, selection) = self.select(shape.into_dimension(), part)?;
+        self.admit_read(&selection)?;
         // SAFETY: the view reaches only the runs, each admitted as `slice` would have.
-        Ok(unsafe { selection.view.deref_into_view() })
+        Ok(unsafe { view.deref_into_view() })
     }
 
     /// A part of the array, once no operation needs that part. Ghost columns around it can be
@@ -172,11 +150,9 @@ impl<T: Element> GuardedVec<T> {
         shape: S,
         part: I,
     ) -> Result<ArrayViewMut<'_, T, I::OutDim>> {
-        let selection = self.select(shape.into_dimension(), part)?;
-        for run in selection.runs() {
-            self.admit_write(run);
-        }
+        let (view, selection) = self.select(shape.into_dimension(), part)?;
+        self.admit_write(&selection)?;
         // SAFETY: the view reaches only the runs, each admitted as `slice_mut` would have.
-        Ok(unsafe { selection.view.deref_into_view_mut() })
+        Ok(unsafe { view.deref_into_view_mut() })
     }
 }

@@ -2,21 +2,13 @@
 
 use std::mem::MaybeUninit;
 
-use super::GuardedVec;
-use crate::Element;
+use super::raw::{GuardedVec, or_panic};
+use crate::element::Element;
 use crate::error::Result;
 
-#[track_caller]
-#[inline]
-pub(super) fn or_panic<V>(result: Result<V>) -> V {
-    match result {
-        Ok(value) => value,
-        Err(error) => panic!("{error}"),
-    }
-}
-
 /// As on `Vec`. Those that allocate panic if there is no memory, unless their name starts with
-/// `try_`. Growing never waits for a send: MPI keeps the old memory.
+/// `try_`. Growing never waits: a send keeps the old memory, and a receive follows the elements.
+/// Room that is not used takes no memory.
 impl<T: Element> GuardedVec<T> {
     /// An empty buffer with room for exactly `capacity` elements.
     #[track_caller]
@@ -28,10 +20,9 @@ impl<T: Element> GuardedVec<T> {
     ///
     /// # Errors
     /// If there is no memory.
+    #[inline]
     pub fn try_with_capacity(capacity: usize) -> Result<Self> {
-        let mut buffer = Self::new();
-        buffer.set_capacity(capacity, false)?;
-        Ok(buffer)
+        Self::allocate(capacity, None, false)
     }
 
     /// `len` copies of `element`.
@@ -108,15 +99,7 @@ impl<T: Element> GuardedVec<T> {
     /// ```
     #[track_caller]
     pub fn try_reserve(&mut self, additional: usize) -> Result<()> {
-        let needed = self.len().saturating_add(additional);
-        if needed <= self.capacity() {
-            return Ok(());
-        }
-        // Memory that is held already comes first: moving would invalidate raw pointers for nothing.
-        let held = self.room() / size_of::<T>();
-        let doubled =
-            needed.max(2 * self.capacity()).min(if needed <= held { held } else { usize::MAX });
-        self.set_capacity(doubled, false).or_else(|_| self.set_capacity(needed, false))
+        self.make_room(additional)
     }
 
     /// Lowers the capacity to the length, moving the elements if that frees much memory.

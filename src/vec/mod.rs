@@ -1,15 +1,19 @@
 //! [`GuardedVec`] and its trait impls.
 
 #[cfg(feature = "ndarray")]
-pub(crate) mod array;
+mod array;
+mod clear;
 mod edit;
+mod part;
 mod raw;
 mod shared;
+mod strided;
 mod traits;
 
+pub use part::PartIndex;
 pub use raw::GuardedVec;
-pub(crate) use raw::resolve;
 pub use shared::{AtomicElement, Shared};
+pub use strided::Strided;
 pub use traits::IntoIter;
 
 /// Makes a [`GuardedVec`], as `vec!` makes a `Vec`.

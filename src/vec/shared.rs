@@ -1,12 +1,13 @@
 //! A view that many threads can write without a lock.
 
 use std::fmt;
-use std::ops::{Deref, Range};
+use std::ops::{Deref, RangeBounds};
 use std::sync::atomic;
 
-use super::GuardedVec;
-use crate::Element;
-use crate::engine::Input;
+use super::raw::{GuardedVec, or_panic};
+use crate::element::Element;
+use crate::error::Result;
+use crate::lease::{Input, Role, Selection};
 
 trait Sealed {}
 
@@ -66,14 +67,16 @@ impl<T: AtomicElement> GuardedVec<T> {
     /// ```
     #[track_caller]
     pub fn shared(&mut self) -> Shared<'_, T> {
-        self.admit_read(0..self.len());
+        or_panic(self.admit_read(&Selection::first(self.len())));
         Shared { buffer: self }
     }
 }
 
 impl<'a, T: AtomicElement> Shared<'a, T> {
-    pub(crate) fn input(self, range: Range<usize>) -> Input<'a, T> {
-        self.buffer.input(range).shared()
+    pub(crate) fn input(self, range: impl RangeBounds<usize>) -> Result<Input<'a, T>> {
+        let selection = Selection::range(range, self.len())?;
+        // SAFETY: the role asks nothing more, and no `&[T]` exists while the view does.
+        Ok(unsafe { self.buffer.input_as(selection, Role::SharedSend, true) })
     }
 }
 
@@ -85,7 +88,7 @@ impl<T: AtomicElement> Deref for Shared<'_, T> {
         // SAFETY: the twins have the size of `T`, and a page's alignment is enough for them. While
         // the view lives, the elements are only accessed atomically: MPI reads the wire view of
         // protected pages, and staging uses atomic loads.
-        unsafe { std::slice::from_raw_parts(self.buffer.as_ptr().cast(), self.buffer.len()) }
+        unsafe { std::slice::from_raw_parts(self.buffer.start().cast(), self.buffer.len()) }
     }
 }
 

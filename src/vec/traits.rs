@@ -9,9 +9,8 @@ use std::{fmt, io, slice};
 
 use mpi::traits::{AsDatatype, Buffer, BufferMut, Collection, Pointer, PointerMut};
 
-use super::GuardedVec;
-use super::edit::or_panic;
-use crate::{Element, Receivable};
+use super::raw::{GuardedVec, or_panic};
+use crate::element::{Element, Receivable};
 
 impl<T: Element> Deref for GuardedVec<T> {
     type Target = [T];

@@ -1,0 +1,193 @@
+//! What every collective shares: its communicator, its root, and the way in which it starts.
+
+use std::any::Any;
+use std::ffi::{c_int, c_void};
+
+use mpi::Rank;
+use mpi::ffi::{self, MPI_Comm, MPI_Datatype, MPI_Request};
+use mpi::traits::{Communicator, Root};
+
+use super::blocks::Blocks;
+use crate::element::Element;
+use crate::error::{Result, ensure};
+use crate::label::{Call, Label, Peers};
+use crate::lease::Part;
+use crate::progress::{Family, Handle, Plan, enter, launch};
+use crate::wire::{Comm, Layout, Permit};
+
+/// A collective that is about to start on a communicator, which it borrows.
+pub(crate) struct Collective<'c> {
+    permit: Permit,
+    call: Call,
+    comm: Comm,
+    root: Option<Rank>,
+    _borrow: std::marker::PhantomData<&'c ()>,
+}
+
+/// What an operation reads and writes on this rank.
+#[derive(Default)]
+pub(super) struct Sides<'p, 'i, 'o> {
+    pub(super) input: Option<&'p mut Part<'i>>,
+    pub(super) output: Option<&'p mut Part<'o>>,
+    pub(super) blocks: Option<Division>,
+    /// It must outlive the operation.
+    pub(super) kept: Option<Box<dyn Any + Send>>,
+}
+
+/// How the sides of a variable-count collective are divided.
+pub(super) struct Division {
+    /// For the input and the output. A side that is not divided has no blocks.
+    pub(super) blocks: [Blocks; 2],
+    /// How many of the datatype make an element.
+    pub(super) units: usize,
+    /// Whether the call takes displacements for each side.
+    pub(super) takes_displacements: [bool; 2],
+}
+
+/// What the MPI call is given.
+pub(super) struct Arguments {
+    pub(super) send: *mut c_void,
+    pub(super) receive: *mut c_void,
+    pub(super) datatype: MPI_Datatype,
+    pub(super) send_counts: *const c_int,
+    pub(super) send_starts: *const c_int,
+    pub(super) receive_counts: *const c_int,
+    pub(super) receive_starts: *const c_int,
+    pub(super) root: Rank,
+    pub(super) comm: MPI_Comm,
+    pub(super) request: *mut MPI_Request,
+}
+
+impl<'c> Collective<'c> {
+    #[inline]
+    #[track_caller]
+    pub(crate) fn rooted(name: &'static str, root: &'c impl Root) -> Result<Self> {
+        let mut collective = Self::among(name, root.as_communicator())?;
+        collective.comm.check_rank(&collective.permit, root.root_rank())?;
+        collective.root = Some(root.root_rank());
+        Ok(collective)
+    }
+
+    #[inline]
+    #[track_caller]
+    pub(crate) fn among(
+        name: &'static str,
+        comm: &'c (impl Communicator + ?Sized),
+    ) -> Result<Self> {
+        let (call, permit) = (Call::here(name), enter()?);
+        let comm = Comm::of(&permit, comm)?;
+        ensure!(!comm.is_inter(), Unsupported, "{name} is not available on an inter-communicator");
+        Ok(Self { permit, call, comm, root: None, _borrow: std::marker::PhantomData })
+    }
+
+    pub(super) fn permit(&self) -> &Permit {
+        &self.permit
+    }
+
+    pub(super) fn name(&self) -> &'static str {
+        self.call.name
+    }
+
+    #[inline]
+    pub(crate) fn rank(&self) -> usize {
+        self.comm.place(&self.permit).0 as usize
+    }
+
+    #[inline]
+    pub(crate) fn size(&self) -> usize {
+        self.comm.place(&self.permit).1 as usize
+    }
+
+    /// How many neighbours this rank receives from, and how many it sends to.
+    pub(super) fn degrees(&self) -> Result<(usize, usize)> {
+        self.comm.degrees(&self.permit)
+    }
+
+    pub(super) fn has_root(&self) -> bool {
+        self.root.is_some()
+    }
+
+    /// Without a root, every rank plays its part.
+    #[inline]
+    pub(crate) fn is_root(&self) -> bool {
+        self.root.is_none_or(|root| root as usize == self.rank())
+    }
+
+    /// # Safety
+    /// The sides must hold elements of `T`. `call` must start one collective, and their lengths
+    /// must keep it inside them.
+    #[inline]
+    pub(super) unsafe fn start<T: Element>(
+        self,
+        sides: Sides<'_, '_, '_>,
+        call: impl FnOnce(Arguments) -> c_int,
+    ) -> Result<Handle> {
+        let Self { permit, comm, root, .. } = self;
+        let Sides { input, output, blocks, kept } = sides;
+        let plan = Plan {
+            label: Label { call: self.call, peers: root.map_or(Peers::All, Peers::Root) },
+            family: Family::Collective,
+            layout: Layout::of::<T>(&permit)?,
+            takes_displacements: blocks.as_ref().map_or([false; 2], |it| it.takes_displacements),
+            is_limited: true,
+        };
+        launch(permit, plan, input, output, |launch| {
+            if let Some(anchor) = comm.anchor(launch.permit())? {
+                launch.keep(Box::new(anchor));
+            }
+            kept.into_iter().for_each(|value| launch.keep(value));
+            let [send_counts, send_starts, receive_counts, receive_starts] = match &blocks {
+                Some(Division { blocks: [sent, received], units, .. }) => {
+                    let [is_input_packed, is_output_packed] = launch.are_packed();
+                    let arrays = sent
+                        .arrays(is_input_packed, *units)
+                        .chain(received.arrays(is_output_packed, *units));
+                    let (first, skip) = (launch.keep_arrays(arrays), 2 * sent.peers());
+                    [0, sent.peers(), skip, skip + received.peers()]
+                        .map(|at| first.wrapping_add(at))
+                }
+                None => [std::ptr::null(); 4],
+            };
+            let (send, receive, datatype) =
+                (launch.input(), launch.output(), launch.layout().datatype());
+            let root = root.unwrap_or(0);
+            // SAFETY: the caller's promise, and the operation keeps all that the arguments name.
+            unsafe {
+                launch.request(&comm, |request| {
+                    let comm = comm.raw();
+                    call(Arguments {
+                        send,
+                        receive,
+                        datatype,
+                        send_counts,
+                        send_starts,
+                        receive_counts,
+                        receive_starts,
+                        root,
+                        comm,
+                        request,
+                    })
+                })
+            }
+        })
+    }
+
+    pub(crate) fn barrier(self) -> Result<Handle> {
+        // SAFETY: a barrier uses no memory.
+        unsafe { self.start::<u8>(Sides::default(), |a| ffi::MPI_Ibarrier(a.comm, a.request)) }
+    }
+}
+
+impl<'p, 'i, 'o> Sides<'p, 'i, 'o> {
+    #[inline]
+    pub(super) fn new(input: Option<&'p mut Part<'i>>, output: Option<&'p mut Part<'o>>) -> Self {
+        Self { input, output, blocks: None, kept: None }
+    }
+
+    /// For a call that takes counts and displacements for each side that has blocks.
+    pub(super) fn divided(self, sent: Option<Blocks>, received: Option<Blocks>) -> Self {
+        let takes_displacements = [sent.is_some(), received.is_some()];
+        let blocks = [sent.unwrap_or_default(), received.unwrap_or_default()];
+        Self { blocks: Some(Division { blocks, units: 1, takes_displacements }), ..self }
+    }
+}

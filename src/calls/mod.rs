@@ -1,0 +1,19 @@
+//! A file for each family of operations: it checks the arguments, names the parts, and makes the
+//! MPI calls.
+
+mod blocks;
+mod collective;
+mod movement;
+mod neighbourhood;
+mod operator;
+mod peer;
+mod persistent;
+pub(crate) mod point_to_point;
+mod reduction;
+
+pub(crate) use collective::Collective;
+pub(crate) use movement::Counts;
+pub use operator::Operator;
+pub(crate) use peer::Peer;
+pub(crate) use persistent::Route;
+pub(crate) use reduction::Reduction;

@@ -1,0 +1,151 @@
+//! How a reduction combines two elements.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::mem::MaybeUninit;
+use std::sync::Arc;
+
+use mpi::collective::SystemOperation;
+use mpi::ffi::{MPI_Datatype, MPI_Op};
+use mpi::traits::AsRaw;
+
+use crate::element::Receivable;
+use crate::error::{Error, Result};
+use crate::wire::{Combine, Function, Layout, Permit};
+
+/// How a reduction combines two elements: one of MPI's own, by `into` from a [`SystemOperation`],
+/// or a Rust function.
+///
+/// # Examples
+/// ```
+/// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+/// # let universe = guarded_mpi::initialize()?;
+/// # let world = universe.world();
+/// use guarded_mpi::{Operator, detached};
+///
+/// let mut norms = guarded_vec![3.0, 4.0];
+/// detached::iall_reduce_in_place(&mut norms, &world, Operator::commutative(f64::hypot))?.wait()?;
+/// assert_eq!(norms, [3.0, 4.0]);
+/// # Ok::<(), guarded_mpi::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Operator<T>(Kind, PhantomData<fn(T, T) -> T>);
+
+#[derive(Clone)]
+enum Kind {
+    System(SystemOperation),
+    /// It combines the operator's `T`. The flag says whether it commutes.
+    Function(Arc<dyn Combine>, bool),
+}
+
+/// What the MPI call is given for an operator.
+pub(super) struct Reducer {
+    pub(super) op: MPI_Op,
+    pub(super) datatype: MPI_Datatype,
+    /// How many of `datatype` make an element.
+    pub(super) units: usize,
+    /// It must outlive the operation.
+    pub(super) function: Option<Function>,
+}
+
+impl<T: Receivable> Operator<T> {
+    /// An associative function, whose first argument comes from the lower ranks.
+    ///
+    /// MPI calls it on any thread that is inside an MPI call. A panic in it ends the job.
+    pub fn ordered(function: impl Fn(T, T) -> T + Send + Sync + 'static) -> Self {
+        Self(Kind::Function(Arc::new(Pairwise(function, PhantomData)), false), PhantomData)
+    }
+
+    /// As [`ordered`](Self::ordered), for a function whose arguments may be swapped. That lets MPI
+    /// choose a faster way.
+    pub fn commutative(function: impl Fn(T, T) -> T + Send + Sync + 'static) -> Self {
+        Self(Kind::Function(Arc::new(Pairwise(function, PhantomData)), true), PhantomData)
+    }
+
+    /// `call` names the collective in an error.
+    #[inline]
+    pub(super) fn reducer(self, permit: &Permit, call: &str) -> Result<Reducer> {
+        let layout = Layout::of::<T>(permit)?;
+        match self.0 {
+            Kind::System(system) => {
+                let (op, in_call) = (system.as_raw(), |error: Error| {
+                    Error::new(error.kind(), format_args!("{call} failed: {error}"))
+                });
+                let scalar = layout.scalar_for(op).map_err(in_call)?;
+                Ok(Reducer {
+                    op,
+                    datatype: scalar.datatype,
+                    units: scalar.per_element,
+                    function: None,
+                })
+            }
+            Kind::Function(combine, commutes) => {
+                // SAFETY: it combines `T`.
+                let function = unsafe { Function::new(permit, layout, combine, commutes) }?;
+                Ok(Reducer {
+                    op: function.op(),
+                    datatype: function.datatype(),
+                    units: 1,
+                    function: Some(function),
+                })
+            }
+        }
+    }
+}
+
+impl<T> From<SystemOperation> for Operator<T> {
+    #[inline]
+    fn from(system: SystemOperation) -> Self {
+        Self(Kind::System(system), PhantomData)
+    }
+}
+
+impl<T: Clone> From<&Self> for Operator<T> {
+    fn from(operator: &Self) -> Self {
+        operator.clone()
+    }
+}
+
+// SAFETY: a `SystemOperation` is a handle to a constant of the process.
+unsafe impl Send for Kind {}
+// SAFETY: as above.
+unsafe impl Sync for Kind {}
+
+impl<T> fmt::Debug for Operator<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Operator").finish_non_exhaustive()
+    }
+}
+
+struct Pairwise<T, F>(F, PhantomData<fn(T, T) -> T>);
+
+impl<T: Receivable, F: Fn(T, T) -> T + Send + Sync> Combine for Pairwise<T, F> {
+    unsafe fn combine(&self, layout: &Layout, earlier: *const u8, later: *mut u8, count: usize) {
+        // SAFETY: the caller's promise. Only the bytes that MPI has are touched, the gaps of each
+        // argument are zeroes, and any bytes are valid for a `T`.
+        unsafe {
+            let copy_fields = |source: *const u8, target: *mut u8| {
+                if layout.gaps().is_empty() {
+                    return source.copy_to_nonoverlapping(target, size_of::<T>());
+                }
+                let mut start = 0;
+                for gap in layout.gaps().iter().chain([&(size_of::<T>()..size_of::<T>())]) {
+                    source
+                        .wrapping_add(start)
+                        .copy_to_nonoverlapping(target.wrapping_add(start), gap.start - start);
+                    start = gap.end;
+                }
+            };
+            let read = |source: *const u8| {
+                let mut element = MaybeUninit::<T>::zeroed();
+                copy_fields(source, element.as_mut_ptr().cast());
+                element.assume_init()
+            };
+            for offset in (0..count).map(|index| index * size_of::<T>()) {
+                let (earlier, later) = (earlier.wrapping_add(offset), later.wrapping_add(offset));
+                let combined = self.0(read(earlier), read(later));
+                copy_fields((&raw const combined).cast(), later);
+            }
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! Elements at regular distances, such as a column or a face of an array.
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+/// Runs of one length, in ascending order.
+#[derive(Debug, Clone)]
+pub(crate) struct Lattice {
+    start: usize,
+    run: usize,
+    /// How often what follows is repeated, and how far apart. From the innermost out.
+    repeats: SmallVec<[(usize, usize); 3]>,
+}
+
+impl Lattice {
+    /// `axes` are lengths and strides, from the innermost out, of a part of one array.
+    pub(crate) fn new(start: usize, axes: impl IntoIterator<Item = (usize, usize)>) -> Self {
+        let mut lattice = Self { start, run: 1, repeats: SmallVec::new() };
+        for (len, stride) in axes {
+            match len {
+                0 => return Self { start: 0, run: 0, repeats: SmallVec::new() },
+                1 => {}
+                _ if lattice.repeats.is_empty() && stride == lattice.run => lattice.run *= len,
+                _ => {
+                    assert!(stride >= lattice.hull().len(), "the axes overlap");
+                    lattice.repeats.push((len, stride));
+                }
+            }
+        }
+        lattice
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.repeats.iter().fold(self.run, |count, (times, _)| count * times)
+    }
+
+    pub(super) fn hull(&self) -> Range<usize> {
+        let reach: usize = self.repeats.iter().map(|(times, stride)| (times - 1) * stride).sum();
+        self.start..self.start + reach + self.run
+    }
+
+    #[inline]
+    pub(super) fn try_for_each_run<E>(
+        &self,
+        mut visit: impl FnMut(Range<usize>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let ((times, stride), outer) = match self.repeats.split_first() {
+            Some((innermost, outer)) => (*innermost, outer),
+            None => ((1, 0), &[][..]),
+        };
+        for row in 0..outer.iter().map(|(times, _)| times).product() {
+            let (mut start, mut rest) = (self.start, row);
+            for (times, stride) in outer {
+                start += rest % times * stride;
+                rest /= times;
+            }
+            for start in (0..times).map(|index| start + index * stride) {
+                visit(start..start + self.run)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,334 @@
+//! How an operation says which elements it reads and which it writes.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering};
+
+use super::region::Region;
+use super::selection::Selection;
+use super::staging::Staging;
+use crate::config::{OnConflict, SETTINGS};
+use crate::error::{Result, ensure};
+use crate::guard::{Span, pages_within};
+use crate::sys;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Send,
+    /// A send whose buffer a handle owns until the end, so that types alone can guard it.
+    OwnedSend,
+    /// A send from a buffer of atomics, which safe threads may be writing.
+    SharedSend,
+    /// MPI may read any of the bytes, and write any.
+    Update,
+    /// MPI writes as many bytes as the status says.
+    Receive,
+    /// A receive into the start of a buffer that a handle owns. It may use all of the memory.
+    OwnedReceive,
+    /// The same, into a buffer that the program has not seen yet.
+    FreshReceive,
+}
+
+impl Role {
+    #[inline]
+    pub(crate) fn writes(self) -> bool {
+        !matches!(self, Self::Send | Self::OwnedSend | Self::SharedSend)
+    }
+}
+
+/// What lending depends on, apart from the part.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Terms {
+    /// MPI may register memory, so a slice that it is given must stay writable and mapped.
+    pub(crate) registers_memory: bool,
+    /// The call takes a displacement for each peer, so their ranges need not lie end to end.
+    pub(crate) takes_displacements: bool,
+    /// MPI leaves out some bytes of each element.
+    pub(crate) has_gaps: bool,
+    /// Whether a copy counts against the staging limit.
+    pub(crate) is_limited: bool,
+}
+
+/// Whether a `&[T]` of a buffer may be alive, and so in a transfer of plain rsmpi's.
+///
+/// It is set under [`Region::hold_mappings`] where that matters, or through `&mut`: `Relaxed`.
+#[derive(Debug)]
+pub(crate) struct SliceRecord(AtomicU8);
+
+impl SliceRecord {
+    const LENT: u8 = 1;
+    /// A send may have made pages read-only since the last look.
+    const SENT: u8 = 2;
+
+    pub(crate) const fn new() -> Self {
+        Self(AtomicU8::new(0))
+    }
+
+    /// Whether another slice changes nothing.
+    #[inline]
+    pub(crate) fn is_settled(&self) -> bool {
+        self.0.load(Ordering::Relaxed) == Self::LENT
+    }
+
+    /// With `is_settled`, later slices need no look either.
+    #[inline]
+    pub(crate) fn note_slice(&self, is_settled: bool) {
+        let sent = if is_settled { 0 } else { Self::SENT };
+        self.0.store(Self::LENT | sent, Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn note_send(&self) {
+        if self.is_settled() {
+            self.note_slice(false);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn note_no_slices(&mut self) {
+        *self.0.get_mut() = 0;
+    }
+
+    pub(super) fn may_be_lent(&self) -> bool {
+        self.0.load(Ordering::Relaxed) & Self::LENT != 0
+    }
+}
+
+/// A buffer, borrowed for `'a`.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Loan<'a> {
+    pub(crate) region: &'a Arc<Region>,
+    /// The bytes that its elements take.
+    pub(crate) in_use: usize,
+    /// `None` if the borrow is exclusive.
+    pub(crate) slices: Option<&'a SliceRecord>,
+}
+
+pub(super) enum Source<'a> {
+    Buffer(Loan<'a>),
+    /// Memory that is readable for `'a`.
+    Slice(*const u8, PhantomData<&'a [u8]>),
+    /// It has been written already, and is the operation's to keep.
+    Packed(Box<Staging>),
+    /// For an output that is no buffer's, or a part of no elements.
+    Nowhere,
+}
+
+/// Elements of `size` bytes, which lie within their source, and what an operation does with them.
+pub(crate) struct Part<'a> {
+    source: Source<'a>,
+    selection: Selection<'a>,
+    size: usize,
+    role: Role,
+    /// How many of the elements belong to each peer in turn.
+    counts: Option<&'a [usize]>,
+}
+
+impl<'a> Part<'a> {
+    /// # Safety
+    /// The elements must be initialized if `role` reads them. If it writes them, the buffer must
+    /// be borrowed exclusively, and any bytes must be valid elements.
+    #[inline]
+    pub(super) unsafe fn of_buffer(
+        loan: Option<Loan<'a>>,
+        selection: Selection<'a>,
+        size: usize,
+        role: Role,
+    ) -> Self {
+        assert!(selection.hull().end * size <= loan.map_or(0, |loan| loan.region.block().len()));
+        let source = loan.filter(|_| selection.count() > 0).map_or(Source::Nowhere, Source::Buffer);
+        Self { source, selection, size, role, counts: None }
+    }
+
+    #[inline]
+    pub(super) fn of_slice<T>(elements: &'a [T]) -> Self {
+        Self::first::<T>(
+            Source::Slice(elements.as_ptr().cast(), PhantomData),
+            elements.len(),
+            Role::Send,
+        )
+    }
+
+    /// # Safety
+    /// `staging` must hold `count` elements.
+    pub(super) unsafe fn packed<T>(staging: Box<Staging>, count: usize) -> Self {
+        Self::first::<T>(Source::Packed(staging), count, Role::Send)
+    }
+
+    /// Room for `count` elements that start as zeroes, and are read from the operation's outcome.
+    #[inline]
+    pub(super) fn scratch<T>(count: usize) -> Self {
+        Self::first::<T>(Source::Nowhere, count, Role::Update)
+    }
+
+    #[inline]
+    fn first<T>(source: Source<'a>, count: usize, role: Role) -> Self {
+        Self {
+            source,
+            selection: Selection::first(count),
+            size: size_of::<T>(),
+            role,
+            counts: None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn source(&self) -> &Source<'a> {
+        &self.source
+    }
+
+    /// What was packed, after which the part must not be used again.
+    #[inline]
+    pub(super) fn take_packed(&mut self) -> Option<Box<Staging>> {
+        match std::mem::replace(&mut self.source, Source::Nowhere) {
+            Source::Packed(staging) => Some(staging),
+            other => {
+                self.source = other;
+                None
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn loan(&self) -> Option<Loan<'a>> {
+        if let Source::Buffer(loan) = self.source { Some(loan) } else { None }
+    }
+
+    #[inline]
+    pub(crate) fn selection(&self) -> &Selection<'a> {
+        &self.selection
+    }
+
+    #[inline]
+    pub(crate) fn size(&self) -> usize {
+        self.size
+    }
+
+    #[inline]
+    pub(crate) fn count(&self) -> usize {
+        self.selection.count()
+    }
+
+    /// The bytes in the message.
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.count().saturating_mul(self.size)
+    }
+
+    /// From the first byte to the last.
+    #[inline]
+    pub(super) fn bytes(&self) -> Span {
+        let hull = self.selection.hull();
+        hull.start * self.size..hull.end * self.size
+    }
+
+    #[inline]
+    pub(crate) fn role(&self) -> Role {
+        self.role
+    }
+
+    /// Says that MPI writes only the start of the part, and reads none of it.
+    #[inline]
+    pub(crate) fn receive_only(&mut self) {
+        if self.role == Role::Update {
+            self.role = Role::Receive;
+        }
+    }
+
+    /// Says that MPI only reads the part, whose elements must be initialized.
+    pub(crate) fn send_only(&mut self) {
+        assert!(self.loan().is_none_or(|loan| self.bytes().end <= loan.in_use));
+        self.role = Role::Send;
+    }
+
+    pub(super) fn split(&mut self, counts: &'a [usize]) -> Result<()> {
+        let total = counts.iter().fold(0, |sum, count| count.saturating_add(sum));
+        let count = self.count();
+        ensure!(
+            total == count,
+            InvalidLength,
+            "the counts add up to {total}, but there are {count} elements"
+        );
+        self.counts = Some(counts);
+        Ok(())
+    }
+
+    /// How the elements are divided among the peers, if the program has said.
+    pub(crate) fn counts(&self) -> Option<Vec<usize>> {
+        let of_ranges =
+            || Some(self.selection.range_for_each_peer()?.iter().map(Span::len).collect());
+        self.counts.map(<[usize]>::to_vec).or_else(of_ranges)
+    }
+
+    /// The ranges of the peers, if MPI can be given them where they lie though they are apart.
+    pub(crate) fn ranges_in_place(&self, terms: Terms) -> Option<&[std::ops::Range<usize>]> {
+        let fits_an_int = self.selection.hull().len() <= i32::MAX as usize;
+        let is_allowed = terms.takes_displacements && self.counts.is_none() && fits_an_int;
+        self.selection.range_for_each_peer().filter(|_| is_allowed)
+    }
+
+    /// Whether a message of this length is worth protecting under `policy`.
+    #[inline]
+    pub(super) fn is_worth_protecting(&self, policy: OnConflict) -> bool {
+        self.len() >= SETTINGS.copy_threshold()
+            || policy == OnConflict::Abort
+            || self.role == Role::SharedSend
+    }
+
+    /// Whether lending the part may need the fault handler.
+    #[inline]
+    pub(crate) fn may_be_protected(&self) -> bool {
+        self.loan().is_some_and(|Loan { region, .. }| match region.policy() {
+            _ if self.role.writes() && region.is_exposed() => true,
+            OnConflict::Snapshot => false,
+            policy => self.is_worth_protecting(policy),
+        })
+    }
+
+    /// Checks that no element is in both this part and `output`.
+    pub(crate) fn check_apart(&self, output: &Self) -> Result<()> {
+        let written = output.selection.disjoint_spans(self.size)?;
+        let mut shared = None;
+        self.selection.for_each_span(self.size, |span| {
+            let next = written.get(written.partition_point(|run| run.end <= span.start));
+            let overlap = next.filter(|run| run.start < span.end);
+            shared = shared.or(overlap.map(|run| run.start.max(span.start) / self.size));
+        });
+        ensure!(
+            shared.is_none(),
+            Overlap,
+            "the element {} is both sent and received",
+            shared.unwrap_or(0)
+        );
+        Ok(())
+    }
+}
+
+impl Loan<'_> {
+    /// The pages of `bytes` that hold no other element.
+    pub(super) fn own_pages(&self, bytes: &Span) -> Span {
+        let page = sys::page_size();
+        let end =
+            if bytes.end >= self.in_use { bytes.end.next_multiple_of(page) } else { bytes.end };
+        pages_within(&(bytes.start..end), page)
+    }
+
+    /// `pages`, with the unused end of their last huge page: protecting only some of a huge page
+    /// would break it up for good.
+    pub(super) fn with_unused_end(&self, pages: Span) -> Span {
+        let is_last = !pages.is_empty() && pages.end >= self.in_use;
+        match is_last && self.region.block().is_huge(pages.end - 1) {
+            true => pages.start..pages.end.next_multiple_of(sys::huge_page_size()),
+            false => pages,
+        }
+    }
+
+    /// Puts the elements among `bytes` on huge pages, if they are enough to gain by it.
+    #[inline]
+    pub(super) fn make_huge(&self, bytes: &Span) {
+        let elements = bytes.start..bytes.end.min(self.in_use);
+        if elements.len() >= sys::huge_page_size() / 2 {
+            self.region.block().make_huge(elements);
+        }
+    }
+}

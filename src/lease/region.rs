@@ -1,0 +1,216 @@
+//! A block and its guard, shared by a buffer and the operations on it.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, Once, OnceLock, Weak};
+
+use super::copy::{address, put};
+use crate::config::{OnConflict, SETTINGS};
+use crate::error::{Error, ErrorKind, Result};
+use crate::failure::Failure;
+use crate::guard::{Guard, Intent, ReceiveClaim, Released, Slot, Span, Views};
+use crate::label::Label;
+use crate::sys::{self, Block, lock};
+
+/// The regions that have ever been protected, by the address of their user view.
+static PROTECTED: Mutex<BTreeMap<usize, Weak<Region>>> = Mutex::new(BTreeMap::new());
+const NO_POLICY: u8 = u8::MAX;
+
+/// The operation behind a claim.
+#[derive(Debug, Clone)]
+pub(crate) struct Claimant {
+    pub(crate) label: Label,
+    pub(crate) slot: Slot,
+    /// Set once a receive has failed.
+    pub(crate) failure: Option<Failure>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Region {
+    guard: Guard<Block, Claimant>,
+    /// Stands alone: `Relaxed`.
+    policy: AtomicU8,
+    registered: Once,
+    /// Complete once the buffer's pointer has been handed out.
+    exposed: Once,
+    /// Held while an operation decides to remap pages under a shared borrow, and does.
+    remapping: Mutex<()>,
+    /// Where the buffer has moved while receives were pending.
+    successor: OnceLock<Arc<Region>>,
+    /// What the buffer has no room for. Only it reads them.
+    pub(crate) notes: Notes,
+}
+
+/// Numbers that a buffer keeps with its memory, in elements.
+#[derive(Debug, Default)]
+pub(crate) struct Notes {
+    pub(crate) capacity: AtomicUsize,
+    pub(crate) prepared: AtomicUsize,
+    pub(crate) readable: AtomicU64,
+}
+
+impl Region {
+    /// With `zeroed` it holds zeroes, and no page of it has been touched.
+    #[inline]
+    pub(crate) fn allocate(
+        bytes: usize,
+        policy: Option<OnConflict>,
+        zeroed: bool,
+    ) -> Result<Arc<Self>> {
+        let block = Block::allocate(bytes, SETTINGS.huge_pages(), zeroed).map_err(|errno| {
+            Error::new(
+                ErrorKind::OutOfMemory,
+                format_args!("no memory for a buffer of {bytes} bytes: {}", errno.desc()),
+            )
+        })?;
+        Ok(Arc::new(Self {
+            guard: Guard::new(block),
+            policy: AtomicU8::new(code(policy)),
+            registered: Once::new(),
+            exposed: Once::new(),
+            remapping: Mutex::new(()),
+            successor: OnceLock::new(),
+            notes: Notes::default(),
+        }))
+    }
+
+    #[inline]
+    pub(crate) fn guard(&self) -> &Guard<Block, Claimant> {
+        &self.guard
+    }
+
+    #[inline]
+    pub(crate) fn block(&self) -> &Block {
+        self.guard.memory()
+    }
+
+    pub(crate) fn set_policy(&self, policy: Option<OnConflict>) {
+        self.policy.store(code(policy), Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn policy(&self) -> OnConflict {
+        OnConflict::from_code(self.policy.load(Ordering::Relaxed))
+            .unwrap_or_else(|| SETTINGS.on_conflict())
+    }
+
+    #[inline]
+    pub(crate) fn is_clear_for(&self, intent: Intent) -> bool {
+        // A child's pages are all open, and nothing there would ever end a claim.
+        self.guard.is_clear_for(intent) || sys::is_forked_child()
+    }
+
+    /// Whether an operation uses the memory without a claim, as under `TypesOnly`.
+    pub(crate) fn is_lent_unguarded(self: &Arc<Self>) -> bool {
+        // In this order: an operation gives up its claim before it lets go of the region.
+        self.guard.is_pristine() && Arc::strong_count(self) > 1
+    }
+
+    #[inline]
+    pub(crate) fn is_exposed(&self) -> bool {
+        self.exposed.is_completed()
+    }
+
+    /// Has every receive hold raw accesses from now on, the pending ones too. `in_use` is the
+    /// bytes of the elements, and `arm` readies the fault handler.
+    pub(crate) fn expose(self: &Arc<Self>, in_use: usize, arm: impl FnOnce()) {
+        self.exposed.call_once(|| {
+            if !self.is_clear_for(Intent::Read) {
+                arm();
+                self.register();
+                self.guard.close_receives(in_use);
+            }
+        });
+    }
+
+    /// No operation remaps pages under a shared borrow of the buffer while this is held.
+    pub(crate) fn hold_mappings(&self) -> MutexGuard<'_, ()> {
+        lock(&self.remapping)
+    }
+
+    /// Makes the region findable by a fault.
+    pub(super) fn register(self: &Arc<Self>) {
+        self.registered.call_once(|| {
+            drop(lock(&PROTECTED).insert(self.block().user(0).addr(), Arc::downgrade(self)))
+        });
+    }
+
+    /// The region that holds `address`, and the offset in it.
+    pub(crate) fn find(address: usize) -> Option<(Arc<Self>, usize)> {
+        let (start, region) = lock(&PROTECTED)
+            .range(..=address)
+            .next_back()
+            .and_then(|(start, region)| Some((*start, region.upgrade()?)))?;
+        (address - start < region.block().len()).then(|| (region, address - start))
+    }
+
+    /// Copies the first `in_use` bytes to `successor`, where pending receives will arrive too.
+    ///
+    /// # Safety
+    /// `successor` must be new. The buffer must be borrowed mutably, and leave this region.
+    pub(crate) unsafe fn move_to(&self, successor: &Arc<Self>, in_use: usize) {
+        let (from, to) = (self.block(), successor.block());
+        assert!(in_use <= from.len().min(to.len()));
+        // SAFETY: the piece is in both blocks, the view allows the read, and no one else has `to`.
+        let copy = |view, piece: Span| unsafe {
+            address(from, view, piece.start)
+                .copy_to_nonoverlapping(to.user(piece.start), piece.len());
+        };
+        if self.is_clear_for(Intent::Read) {
+            return copy(crate::guard::View::User, 0..in_use);
+        }
+        assert!(from.len() <= to.len(), "a buffer does not shrink under a receive");
+        self.successor.get_or_init(|| Arc::clone(successor));
+        self.guard.hand_over(&successor.guard, in_use, copy);
+    }
+
+    /// Ends a receive here, and in each region that the buffer has moved to since it started.
+    /// Returns whether a fault was waiting in any.
+    #[inline]
+    pub(super) fn release_receive(
+        &self,
+        claim: ReceiveClaim,
+        failure: Option<Claimant>,
+        deliver: impl FnOnce(&Views<'_>),
+    ) -> bool {
+        let Released { had_waiters, successor, .. } =
+            self.guard.release_receive(claim, failure.clone(), deliver);
+        successor.is_some_and(|(claim, runs)| self.forward(claim, runs.as_slice(), failure))
+            | had_waiters
+    }
+
+    #[cold]
+    fn forward(&self, claim: ReceiveClaim, runs: &[Span], failure: Option<Claimant>) -> bool {
+        let successor = self.successor.get().expect("it is set before the guard hands over");
+        let (from, to) = (self.block(), successor.block());
+        let deliver: &dyn Fn(&Views<'_>) = &|targets| {
+            self.guard.read(|sources| {
+                for run in runs {
+                    sources.for_each_piece(run.clone(), |view, piece| {
+                        // SAFETY: the piece is in both blocks. The buffer has left this one, and
+                        // the claim keeps safe code off those bytes of the other.
+                        unsafe { put(to, targets, address(from, view, piece.start), piece) }
+                    });
+                }
+            });
+        };
+        successor.release_receive(claim, failure, deliver)
+    }
+}
+
+#[inline]
+fn code(policy: Option<OnConflict>) -> u8 {
+    policy.map_or(NO_POLICY, |policy| policy as u8)
+}
+
+impl Drop for Region {
+    #[inline]
+    fn drop(&mut self) {
+        if self.registered.is_completed() && !sys::is_forked_child() {
+            lock(&PROTECTED).remove(&self.block().user(0).addr());
+            if let Err(block) = self.guard.reset() {
+                block.leak();
+            }
+        }
+    }
+}

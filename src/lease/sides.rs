@@ -1,0 +1,195 @@
+//! The typed sides of an operation: what it reads, and what it writes.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use super::part::{Loan, Part, Role};
+use super::selection::Selection;
+use super::staging::Staging;
+use crate::element::{Element, Receivable};
+use crate::error::Result;
+
+/// Elements that an operation reads. They are borrowed only until the call returns.
+///
+/// It comes from [`GuardedVec::part`](crate::GuardedVec::part), from [`packed`](Self::packed), or
+/// by `into` from a reference to a whole `GuardedVec`, a slice, an array or a `Vec`. All but a
+/// `GuardedVec` are copied, once.
+#[must_use = "it only names elements; pass it to an operation"]
+pub struct Input<'a, T>(Part<'a>, PhantomData<&'a [T]>);
+
+/// Elements that an operation writes. An access to them waits until it has.
+///
+/// It comes from [`GuardedVec::part_mut`](crate::GuardedVec::part_mut), or by `into` from a
+/// mutable reference to a whole `GuardedVec`.
+#[must_use = "it only names elements; pass it to an operation"]
+pub struct Output<'a, T>(Part<'a>, PhantomData<&'a mut [T]>);
+
+impl<'a, T: Element> Input<'a, T> {
+    /// # Safety
+    /// `loan` must be a buffer of `T`, in which `selection` is initialized. With
+    /// [`Role::OwnedSend`], it must be out of safe code's reach until the operation ends.
+    #[inline]
+    pub(crate) unsafe fn new(loan: Option<Loan<'a>>, selection: Selection<'a>, role: Role) -> Self {
+        assert!(!role.writes());
+        // SAFETY: the caller's promise.
+        Self(unsafe { Part::of_buffer(loan, selection, size_of::<T>(), role) }, PhantomData)
+    }
+
+    /// The elements that `pack` pushes, which go straight to the memory that MPI sends.
+    ///
+    /// # Errors
+    /// If there is no staging memory for `capacity` elements.
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::mpi::traits::*;
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// use guarded_mpi::{Input, detached};
+    ///
+    /// let cells = [3, -1, 4, -1];
+    /// let positive = cells.iter().copied().filter(|cell| *cell > 0);
+    /// detached::isend(Input::packed(cells.len(), |packer| packer.extend(positive))?, &me, 0)?;
+    /// assert_eq!(me.receive_vec::<i32>().0, [3, 4]);
+    /// # Ok::<(), guarded_mpi::Error>(())
+    /// ```
+    #[inline]
+    pub fn packed(capacity: usize, pack: impl FnOnce(&mut Packer<'_, T>)) -> Result<Self> {
+        let mut staging = Box::<Staging>::default();
+        let bytes = capacity.saturating_mul(size_of::<T>()).min(isize::MAX as usize);
+        let start = staging.reserve(bytes, true)?.cast();
+        let mut packer = Packer { start, capacity, len: 0, _staging: PhantomData };
+        pack(&mut packer);
+        // SAFETY: the packer wrote that many. Its lifetime keeps it from being swapped for another.
+        Ok(Self(unsafe { Part::packed::<T>(staging, packer.len) }, PhantomData))
+    }
+
+    /// Divides the elements among the peers of a variable-count collective: `counts[0]` for the
+    /// first, the next `counts[1]` for the second, and so on.
+    ///
+    /// # Errors
+    /// If the counts do not add up to the number of elements.
+    pub fn split(mut self, counts: &'a [usize]) -> Result<Self> {
+        self.0.split(counts).map(|()| self)
+    }
+
+    #[inline]
+    pub(crate) fn count(&self) -> usize {
+        self.0.count()
+    }
+
+    #[inline]
+    pub(crate) fn part(&mut self) -> &mut Part<'a> {
+        &mut self.0
+    }
+}
+
+impl<'a, T: Receivable> Output<'a, T> {
+    /// # Safety
+    /// `loan` must be a buffer of `T`, borrowed exclusively. Unless `role` only receives,
+    /// `selection` must be initialized.
+    #[inline]
+    pub(crate) unsafe fn new(loan: Option<Loan<'a>>, selection: Selection<'a>, role: Role) -> Self {
+        assert!(role.writes());
+        // SAFETY: the caller's promise, and any bytes are a valid `T`.
+        Self(unsafe { Part::of_buffer(loan, selection, size_of::<T>(), role) }, PhantomData)
+    }
+
+    /// Room for `count` elements in no buffer. They are the operation's outcome.
+    pub(crate) fn scratch(count: usize) -> Self {
+        Self(Part::scratch::<T>(count), PhantomData)
+    }
+
+    /// As [`Input::split`].
+    ///
+    /// # Errors
+    /// If the counts do not add up to the number of elements.
+    pub fn split(mut self, counts: &'a [usize]) -> Result<Self> {
+        self.0.split(counts).map(|()| self)
+    }
+
+    #[inline]
+    pub(crate) fn count(&self) -> usize {
+        self.0.count()
+    }
+
+    #[inline]
+    pub(crate) fn part(&mut self) -> &mut Part<'a> {
+        &mut self.0
+    }
+}
+
+impl<'a, T: Element> From<&'a [T]> for Input<'a, T> {
+    #[inline]
+    fn from(elements: &'a [T]) -> Self {
+        Self(Part::of_slice(elements), PhantomData)
+    }
+}
+
+impl<'a, T: Element, const N: usize> From<&'a [T; N]> for Input<'a, T> {
+    #[inline]
+    fn from(elements: &'a [T; N]) -> Self {
+        elements.as_slice().into()
+    }
+}
+
+impl<'a, T: Element> From<&'a Vec<T>> for Input<'a, T> {
+    #[inline]
+    fn from(elements: &'a Vec<T>) -> Self {
+        elements.as_slice().into()
+    }
+}
+
+impl<T> fmt::Debug for Input<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Input").field("count", &self.0.count()).finish_non_exhaustive()
+    }
+}
+
+impl<T> fmt::Debug for Output<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Output").field("count", &self.0.count()).finish_non_exhaustive()
+    }
+}
+
+/// Where the closure of [`Input::packed`] puts the message. Going past the capacity panics.
+#[derive(Debug)]
+pub struct Packer<'a, T> {
+    /// Staging memory for `capacity` elements, which may not be aligned. `len` are written.
+    start: *mut T,
+    capacity: usize,
+    len: usize,
+    /// Invariant, so that the packers of two calls are never of one type.
+    _staging: PhantomData<fn(&'a ()) -> &'a ()>,
+}
+
+impl<T: Element> Packer<'_, T> {
+    /// Appends an element.
+    #[inline]
+    #[track_caller]
+    pub fn push(&mut self, element: T) {
+        self.extend_from_slice(&[element]);
+    }
+
+    /// Appends the elements of a slice.
+    #[inline]
+    #[track_caller]
+    pub fn extend_from_slice(&mut self, elements: &[T]) {
+        let capacity = self.capacity;
+        assert!(elements.len() <= capacity - self.len, "more than {capacity} elements were packed");
+        // SAFETY: there is room, and bytes need no alignment.
+        unsafe {
+            let target = self.start.add(self.len).cast::<u8>();
+            target.copy_from_nonoverlapping(elements.as_ptr().cast(), size_of_val(elements));
+        }
+        self.len += elements.len();
+    }
+}
+
+impl<T: Element> Extend<T> for Packer<'_, T> {
+    #[inline]
+    fn extend<I: IntoIterator<Item = T>>(&mut self, elements: I) {
+        elements.into_iter().for_each(|element| self.push(element));
+    }
+}

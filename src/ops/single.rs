@@ -1,0 +1,50 @@
+//! Operations of one message, which the public forms share.
+
+use mpi::traits::{Destination, Source};
+
+use crate::calls::Peer;
+use crate::calls::point_to_point::{self, Manner};
+use crate::element::{Element, Receivable};
+use crate::error::Result;
+use crate::lease::{Input, Output, Role, Selection};
+use crate::progress::{Handle, enter};
+use crate::vec::GuardedVec;
+
+#[inline]
+pub(super) fn send<T: Element>(
+    manner: Manner,
+    input: Input<'_, T>,
+    peer: &impl Destination,
+) -> Result<Handle> {
+    let permit = enter()?;
+    let message = (&Peer::destination(&permit, peer)?, 0..input.count());
+    point_to_point::send(permit, manner, input, &[message])
+}
+
+#[inline]
+pub(super) fn receive<T: Receivable>(
+    manner: Manner,
+    output: Output<'_, T>,
+    peer: &impl Source,
+) -> Result<Handle> {
+    let permit = enter()?;
+    let message = (&Peer::source(&permit, peer)?, 0..output.count());
+    point_to_point::receive(permit, manner, output, &[message])
+}
+
+/// All of a buffer, for a send that types alone may guard.
+///
+/// # Safety
+/// The buffer must go into an `InFlight` of a kind that can give it back early.
+#[inline]
+pub(super) unsafe fn owned_input<T: Element>(buffer: &mut GuardedVec<T>) -> Input<'_, T> {
+    // SAFETY: the caller's promise.
+    unsafe { buffer.input_as(Selection::first(buffer.len()), Role::OwnedSend, true) }
+}
+
+/// All of a buffer that no slice borrows.
+#[inline]
+pub(super) fn exclusive_input<T: Element>(buffer: &mut GuardedVec<T>) -> Input<'_, T> {
+    // SAFETY: a plain send asks nothing more.
+    unsafe { buffer.input_as(Selection::first(buffer.len()), Role::Send, true) }
+}

@@ -1,0 +1,180 @@
+//! The untyped handle on an operation.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::Waker;
+
+use mpi::Threading;
+
+use super::admit::reentered;
+use super::outcome::Outcome;
+use super::pace::spin_until;
+use super::pending::{self, BURST, LIFECYCLE};
+use super::{bell, driver, failures, helpers};
+use crate::error::{Result, ensure};
+use crate::guard::{Cancel, Polled, Slot};
+use crate::sys;
+use crate::wire::{Permit, Session};
+
+/// A receive was dropped on a thread that could not cancel it. The lifecycle orders it: `Relaxed`.
+static OWES_CANCELS: AtomicBool = AtomicBool::new(false);
+
+/// Cancels the receives that were dropped where MPI could not be called.
+#[inline]
+pub(super) fn issue_owed_cancels(permit: &Permit) {
+    if OWES_CANCELS.load(Ordering::Relaxed) {
+        OWES_CANCELS.store(false, Ordering::Relaxed);
+        pending::sweep(permit, |_, has_handle| !has_handle);
+    }
+}
+
+/// Dropping it parks the operation.
+#[derive(Debug)]
+pub(crate) struct Handle {
+    /// `None` for an operation that succeeded as it started, or has been collected.
+    slot: Option<Slot>,
+    cancels_on_drop: bool,
+    was_awaited: bool,
+}
+
+impl Handle {
+    pub(super) const COMPLETE: Self =
+        Self { slot: None, cancels_on_drop: false, was_awaited: false };
+
+    #[inline]
+    pub(super) fn new(slot: Slot) -> Self {
+        Self { slot: Some(slot), cancels_on_drop: false, was_awaited: false }
+    }
+
+    /// Has dropping the handle cancel the operation's receives.
+    #[inline]
+    pub(crate) fn cancelling_on_drop(mut self) -> Self {
+        self.cancels_on_drop = true;
+        self
+    }
+
+    /// Whether the outcome has yet to be collected.
+    pub(crate) fn is_pending(&self) -> bool {
+        self.slot.is_some()
+    }
+
+    /// Whether the operation is complete. A thread that may not call MPI can only learn that it is.
+    fn is_complete(&self, permit: &Result<Permit>) -> Result<bool> {
+        let Some(slot) = self.slot else { return Ok(true) };
+        let polled = match permit {
+            Ok(permit) => pending::poll(permit, slot, 1),
+            Err(_) if LIFECYCLE.is_complete(slot) => Polled::Complete,
+            Err(error) => return Err(error.clone()),
+        };
+        Ok(matches!(polled, Polled::Complete))
+    }
+
+    /// The outcome, once there is one. The handle must not be used again after that.
+    #[inline]
+    pub(crate) fn try_finish(&mut self) -> Option<Result<Outcome>> {
+        self.slot.map_or(Some(Ok(Outcome::Nothing)), |slot| self.collect(slot, 1))
+    }
+
+    #[inline]
+    pub(crate) fn wait(&mut self) -> Result<Outcome> {
+        match self.slot {
+            Some(slot) => self.wait_for(slot),
+            None => Ok(Outcome::Nothing),
+        }
+    }
+
+    fn wait_for(&mut self, slot: Slot) -> Result<Outcome> {
+        spin_until(|| self.collect(slot, BURST))
+    }
+
+    #[inline(always)]
+    fn collect(&mut self, slot: Slot, tests: u32) -> Option<Result<Outcome>> {
+        let ending = match session().and_then(Session::enter) {
+            Ok(permit) => {
+                issue_owed_cancels(&permit);
+                let ending = match pending::poll_with(&permit, slot, true, tests, |_, _| true) {
+                    Polled::Over(ending) => ending,
+                    Polled::Reentered if tests > 1 => return Some(Err(reentered("an operation"))),
+                    _ => return None,
+                };
+                self.slot = None;
+                pending::tidy(&permit);
+                ending
+            }
+            Err(_) if !sys::is_forked_child() && LIFECYCLE.is_complete(slot) => {
+                self.slot = None;
+                LIFECYCLE.abandon(slot)?
+            }
+            Err(error) => return Some(Err(error)),
+        };
+        Some(ending.map_err(|failure| failure.give()))
+    }
+
+    /// Has `waker` woken when it is worth calling `try_finish` again.
+    pub(crate) fn watch(&mut self, waker: &Waker) {
+        let session = session().ok().filter(|session| helpers::start_driver(session));
+        let (Some(slot), Some(session)) = (self.slot, session) else { return waker.wake_by_ref() };
+        let is_new = !std::mem::replace(&mut self.was_awaited, true);
+        if session.threading() != Threading::Multiple
+            && let Ok(permit) = session.enter()
+        {
+            driver::poll_for_tasks(&permit, slot, is_new);
+        }
+        LIFECYCLE.watch(slot, waker.clone());
+        bell::ring();
+    }
+
+    /// Cancels the receives. Those that it stops are left out of the statuses.
+    pub(crate) fn cancel(&self) {
+        if let (Some(slot), Ok(_)) = (self.slot, session()) {
+            LIFECYCLE.cancel(slot, Cancel::Requested);
+        }
+    }
+
+    fn abandon(&self, slot: Slot) {
+        let Ok(session) = session() else { return };
+        if self.cancels_on_drop {
+            self.cancel();
+            // Now if possible, before it takes a message that is meant for a later receive.
+            let polled = session.enter_unasked().map(|permit| {
+                spin_until(|| {
+                    Some(pending::poll(&permit, slot, 1)).filter(|it| !matches!(it, Polled::Busy))
+                })
+            });
+            if matches!(polled, None | Some(Polled::Reentered)) {
+                OWES_CANCELS.store(true, Ordering::Relaxed);
+            }
+        }
+        if let Some(Err(failure)) = LIFECYCLE.abandon(slot) {
+            failures::discard(&failure);
+        }
+    }
+}
+
+impl Drop for Handle {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(slot) = self.slot {
+            self.abandon(slot);
+        }
+    }
+}
+
+/// The session that a handle came from, even after finalize.
+#[inline]
+fn session() -> Result<&'static Session> {
+    ensure!(!sys::is_forked_child(), WrongThread, "a forked child cannot call MPI");
+    Ok(Session::get().expect("an operation has been started"))
+}
+
+/// The positions of up to `limit` complete operations among `handles`.
+pub(crate) fn completed(handles: &[&Handle], limit: usize) -> Result<Vec<usize>> {
+    if handles.is_empty() {
+        return Ok(Vec::new());
+    }
+    let permit = session()?.enter();
+    permit.iter().for_each(issue_owed_cancels);
+    let position_if_complete = |(position, handle): (usize, &&Handle)| {
+        handle.is_complete(&permit).map(|done| done.then_some(position)).transpose()
+    };
+    handles.iter().enumerate().filter_map(position_if_complete).take(limit).collect()
+}

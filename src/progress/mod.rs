@@ -1,0 +1,31 @@
+//! Pending operations: starting them, waiting for them, the helper threads, and the end of a job.
+//!
+//! Locks are taken in this order: mailbox, guard, then the pools. The lifecycle's is taken alone.
+//! None is held across an MPI call, so the warden can serve a fault that is taken inside MPI, and
+//! code that MPI calls back can use the crate.
+
+mod admit;
+mod bell;
+mod driver;
+mod failures;
+mod faults;
+mod finalize;
+mod handle;
+mod helpers;
+mod launch;
+mod operation;
+mod outcome;
+mod pace;
+mod pending;
+mod start;
+mod summary;
+mod waiter;
+
+pub(crate) use admit::{admit, admit_all, expose, ready_for_slice};
+pub(crate) use handle::{Handle, completed};
+pub(crate) use launch::{Launch, Plan, launch};
+pub(crate) use operation::Family;
+pub(crate) use outcome::Outcome;
+pub(crate) use pace::spin_until;
+pub(crate) use start::enter;
+pub use start::{initialize, progress, reinstall_fault_handler, run, wait_all};

@@ -1,0 +1,53 @@
+//! What an operation that succeeded has to show.
+
+use std::mem::MaybeUninit;
+
+use crate::element::Receivable;
+use crate::status::Status;
+
+#[derive(Debug, Default)]
+pub(crate) enum Outcome {
+    #[default]
+    Nothing,
+    Received(Status),
+    /// In the order of the messages.
+    ReceivedMany(Vec<Status>),
+    /// The bytes of an element that was no buffer's, whose gaps are zeroes.
+    Value(Box<[MaybeUninit<u8>]>),
+}
+
+impl Outcome {
+    #[inline]
+    pub(super) fn push(&mut self, status: Status) {
+        match self {
+            Self::Received(first) => *self = Self::ReceivedMany(vec![*first, status]),
+            Self::ReceivedMany(statuses) => statuses.push(status),
+            _ => *self = Self::Received(status),
+        }
+    }
+
+    /// One for each message that was received.
+    #[inline]
+    pub(crate) fn statuses(&self) -> &[Status] {
+        match self {
+            Self::Received(status) => std::slice::from_ref(status),
+            Self::ReceivedMany(statuses) => statuses,
+            Self::Nothing | Self::Value(_) => &[],
+        }
+    }
+
+    /// The status of the first message, unless none was received.
+    #[inline]
+    pub(crate) fn status(&self) -> Option<Status> {
+        self.statuses().first().copied()
+    }
+
+    /// # Safety
+    /// A value must have come from an operation on elements of type `T`.
+    pub(crate) unsafe fn value<T: Receivable>(&self) -> Option<T> {
+        let Self::Value(bytes) = self else { return None };
+        assert_eq!(bytes.len(), size_of::<T>());
+        // SAFETY: MPI wrote each field, and any bytes are valid for them.
+        Some(unsafe { bytes.as_ptr().cast::<T>().read_unaligned() })
+    }
+}

@@ -1,0 +1,73 @@
+//! How hard to poll: at full speed while something moves, and hardly at all in a long wait.
+
+use std::time::{Duration, Instant};
+
+/// Polls as MPI's own waits do, but lets other ranks on this core run once that takes a while.
+#[inline]
+pub(crate) fn spin_until<R>(mut poll: impl FnMut() -> Option<R>) -> R {
+    const POLLS_BEFORE_YIELDING: u64 = 32;
+    let mut polls = 0;
+    loop {
+        if let Some(result) = poll() {
+            return result;
+        }
+        polls += 1;
+        if polls > POLLS_BEFORE_YIELDING {
+            std::thread::yield_now();
+        }
+    }
+}
+
+/// A peer that copies a large message says nothing for about this long.
+const SPIN: Duration = Duration::from_millis(2);
+/// Long enough for a few round trips with a peer that is polling.
+const SLICE: Duration = Duration::from_micros(40);
+const LONGEST_NAP: Duration = Duration::from_millis(1);
+/// A nap is at most this share of the wait so far.
+const NAP_DIVISOR: u32 = 16;
+
+/// MPI does not say whether a poll moved anything, but one that did takes longer. Some operations
+/// move in hundreds of steps that each need a poll, so a nap between them would be ruinous.
+#[derive(Debug)]
+pub(super) struct Pacer {
+    idle_since: Instant,
+    quickest: Duration,
+}
+
+impl Pacer {
+    pub(super) fn new() -> Self {
+        Self { idle_since: Instant::now(), quickest: SLICE }
+    }
+
+    /// Calls `poll` for a moment, and says whether that still wants to be called.
+    pub(super) fn slice(&mut self, mut poll: impl FnMut() -> bool) -> bool {
+        /// Fewer may be a cold cache and an interrupt.
+        const SLOW_POLLS_THAT_MEAN_WORK: u32 = 3;
+        let started = Instant::now();
+        let (mut now, mut slow_polls) = (started, 0);
+        while now - started < SLICE {
+            if !poll() {
+                return false;
+            }
+            let before = std::mem::replace(&mut now, Instant::now());
+            let took = now - before;
+            self.quickest = self.quickest.min(took);
+            slow_polls += u32::from(took > 2 * self.quickest + Duration::from_nanos(700));
+            if slow_polls >= SLOW_POLLS_THAT_MEAN_WORK || took > SLICE + 2 * self.quickest {
+                self.idle_since = now;
+            }
+        }
+        true
+    }
+
+    /// Whether the last slice saw work.
+    pub(super) fn is_busy(&self) -> bool {
+        self.idle_since.elapsed() < 2 * SLICE
+    }
+
+    /// How long to sleep before the next slice.
+    pub(super) fn nap(&self) -> Duration {
+        let idle = self.idle_since.elapsed();
+        if idle < SPIN { Duration::ZERO } else { (idle / NAP_DIVISOR).min(LONGEST_NAP) }
+    }
+}

@@ -1,0 +1,145 @@
+//! The pending operations of the process, and the ways to move them along.
+
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+
+use super::operation::{Operation, Remains};
+use super::outcome::Outcome;
+use super::{failures, faults};
+use crate::counters::{BYTES_IN_FLIGHT, OPERATIONS_IN_FLIGHT};
+use crate::failure::Failure;
+use crate::guard::{Cancel, Lifecycle, Polled, Slot};
+use crate::sys::thread_token;
+use crate::wire::{Comm, Permit};
+
+pub(super) type Ending = Result<Outcome, Failure>;
+
+/// How many tests a waiting thread makes for each time that it takes an operation out.
+pub(super) const BURST: u32 = 16;
+
+pub(super) static LIFECYCLE: LazyLock<Lifecycle<Box<Operation>, Ending>> =
+    LazyLock::new(Lifecycle::new);
+
+/// Tests the operation up to `tests` times, if it is `chosen`, which is told whether it has a
+/// handle. With `collect`, the caller is that handle.
+#[inline(always)]
+pub(super) fn poll_with(
+    permit: &Permit,
+    slot: Slot,
+    collect: bool,
+    tests: u32,
+    chosen: impl FnOnce(&mut Operation, bool) -> bool,
+) -> Polled<Ending> {
+    let mut remains = Remains::default();
+    let polled = LIFECYCLE.poll(slot, thread_token(), collect, |operation, cancel, has_handle| {
+        if cancel != Cancel::No {
+            operation.cancel(permit, cancel);
+        }
+        let is_complete =
+            chosen(operation, has_handle) && (0..tests).any(|_| operation.test(permit));
+        is_complete.then(|| operation.finish(slot, &mut remains))
+    });
+    clear_away(permit, remains);
+    polled
+}
+
+#[inline]
+pub(super) fn clear_away(permit: &Permit, remains: Remains) {
+    if remains.has_waiting_faults {
+        faults::serve();
+    }
+    remains.free(permit);
+}
+
+/// As `poll_with`, for anyone but the handle. An outcome that has no handle left is discarded.
+pub(super) fn poll_if(
+    permit: &Permit,
+    slot: Slot,
+    tests: u32,
+    chosen: impl FnOnce(&mut Operation, bool) -> bool,
+) -> Polled<()> {
+    match poll_with(permit, slot, false, tests, chosen) {
+        Polled::Pending => Polled::Pending,
+        Polled::Busy => Polled::Busy,
+        Polled::Reentered => Polled::Reentered,
+        Polled::Complete | Polled::Over(Ok(_)) => Polled::Complete,
+        Polled::Over(Err(failure)) => {
+            failures::discard(&failure);
+            Polled::Complete
+        }
+    }
+}
+
+pub(super) fn poll(permit: &Permit, slot: Slot, tests: u32) -> Polled<()> {
+    poll_if(permit, slot, tests, |_, _| true)
+}
+
+/// Tests every operation that is `chosen`, and returns how many are left for this thread to wait
+/// for: not those that it is working on further up its stack.
+pub(super) fn sweep(
+    permit: &Permit,
+    mut chosen: impl FnMut(&mut Operation, bool) -> bool,
+) -> usize {
+    let polls = LIFECYCLE.pending().into_iter().map(|slot| poll_if(permit, slot, 1, &mut chosen));
+    polls.filter(|polled| matches!(polled, Polled::Pending | Polled::Busy)).count()
+}
+
+/// Whether an operation may be retired in passing, before the program asks about it.
+pub(super) fn is_reapable(operation: &mut Operation, has_handle: bool) -> bool {
+    !has_handle || !operation.is_watched()
+}
+
+/// Retires a few finished operations, so that dropped handles do not pile up. Its cost does not
+/// grow with what is in flight.
+#[inline]
+pub(super) fn tidy(permit: &Permit) {
+    /// A test costs as much as a small message, so this little is left alone.
+    const FEW: u64 = 8;
+    const FEW_BYTES: u64 = 256 << 10;
+    if OPERATIONS_IN_FLIGHT.get() > FEW || BYTES_IN_FLIGHT.get() > FEW_BYTES {
+        reap(permit);
+    }
+}
+
+pub(super) fn reap(permit: &Permit) {
+    const BATCH: usize = 8;
+    /// With this many pending, finding nothing is followed by a rest: MPI's tests get slower as
+    /// its queues grow.
+    const CROWD: u64 = 256;
+    const SLACK: u64 = 64 << 20;
+    // Both only steer a choice: `Relaxed`.
+    static REST: AtomicUsize = AtomicUsize::new(0);
+    static SWEEP_ABOVE: AtomicU64 = AtomicU64::new(SLACK);
+
+    // A crowd of stuck operations must not keep large buffers from being freed, so all are tested
+    // whenever the bytes in flight have doubled.
+    let limit = || BYTES_IN_FLIGHT.get() + BYTES_IN_FLIGHT.get().max(SLACK);
+    if BYTES_IN_FLIGHT.get() > SWEEP_ABOVE.load(Ordering::Relaxed) {
+        sweep(permit, is_reapable);
+        return SWEEP_ABOVE.store(limit(), Ordering::Relaxed);
+    }
+    SWEEP_ABOVE.fetch_min(limit(), Ordering::Relaxed);
+    if let Some(rest) = REST.load(Ordering::Relaxed).checked_sub(1) {
+        return REST.store(rest, Ordering::Relaxed);
+    }
+    for (index, slot) in std::iter::from_fn(|| LIFECYCLE.next_pending()).take(BATCH).enumerate() {
+        if matches!(poll_if(permit, slot, 1, is_reapable), Polled::Pending) {
+            let is_crowded = index == 0 && OPERATIONS_IN_FLIGHT.get() > CROWD;
+            return REST.store(if is_crowded { BATCH } else { 0 }, Ordering::Relaxed);
+        }
+        if OPERATIONS_IN_FLIGHT.get() == 0 {
+            return;
+        }
+    }
+}
+
+/// Whether a message lies unreceived here, on the communicator of the operation or on the world's.
+pub(super) fn has_unreceived_message(permit: &Permit, slot: Slot) -> bool {
+    let mut found = Comm::WORLD.has_unreceived_message(permit);
+    poll_if(permit, slot, 1, |operation, _| {
+        let other = operation.comm().filter(|comm| !comm.is_world());
+        found = found || other.is_some_and(|comm| comm.has_unreceived_message(permit));
+        false
+    });
+    found
+}

@@ -1,0 +1,44 @@
+//! The report that a rank prints at finalize.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::panic::Location;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use crate::counters::counters;
+use crate::report;
+use crate::sys::lock;
+use crate::wire::{Session, library};
+
+const SITES_SHOWN: usize = 5;
+
+/// How often, and for how long, the operations started at each line made an access wait.
+static BLOCKING_SITES: Mutex<BTreeMap<&Location<'static>, (u64, Duration)>> =
+    Mutex::new(BTreeMap::new());
+
+pub(super) fn record_block(site: &'static Location<'static>, time: Duration) {
+    let mut sites = lock(&BLOCKING_SITES);
+    let (count, total) = sites.entry(site).or_default();
+    *count += 1;
+    *total += time;
+}
+
+pub(super) fn print(session: &Session) {
+    let (counters, name, threading) = (counters(), &library().name, session.threading());
+    let mut text = format!("report\n  MPI: {name}, threading level {threading:?}\n  huge pages: ");
+    let _ = match (counters.huge_bytes_granted >> 20, counters.huge_bytes_refused >> 20) {
+        (0, 0) => write!(text, "not asked for"),
+        (granted, refused) => write!(text, "{granted} MiB obtained, {refused} MiB refused"),
+    };
+    let _ = write!(text, "\n  {counters}");
+    let mut sites: Vec<_> = lock(&BLOCKING_SITES).clone().into_iter().collect();
+    sites.sort_by_key(|(_, (_, time))| std::cmp::Reverse(*time));
+    for (site, (count, time)) in sites.into_iter().take(SITES_SHOWN) {
+        let _ = write!(
+            text,
+            "\n  blocked {time:.1?} in {count} waits for operations started at {site}"
+        );
+    }
+    report::warn(text);
+}

@@ -1,0 +1,196 @@
+//! Addresses for MPI alone: a private page, a body, another private page, and a run-off.
+//!
+//! The body is either pages of a buffer, shown once more, or private too. The private pages stand
+//! in for pages that a message shares with its neighbours, and the run-off takes what an MPI
+//! writes past the end. Making a window takes several system calls, so idle ones are kept.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use nix::sys::mman::MapFlags;
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
+
+use super::arena::Arena;
+use super::mapping::{Mapping, READ_WRITE};
+use super::process::{huge_page_size, is_forked_child, lock, machine_memory, page_size};
+
+/// The two private pages, the body, and what is inaccessible on either side.
+const MAPPINGS_EACH: usize = 5;
+const MAX_IDLE: usize = 256;
+/// The most private memory that idle windows hold.
+const MAX_IDLE_BYTES: usize = 128 << 20;
+/// A quarter of the address space that a process has on x86-64.
+const MAX_LONG_BYTES: usize = 32 << 40;
+/// How many idle windows with a long run-off outlive the buffer that they were last used for.
+const MAX_ORPHANS: usize = 2;
+const NO_OWNER: usize = 0;
+
+static IDLE: Mutex<Idle> = Mutex::new(Idle { strips: BTreeMap::new(), bytes: 0, clock: 0 });
+/// How many windows exist, by kind of run-off. They only steer a choice: `Relaxed`.
+static COUNTS: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
+
+/// What follows a window.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum RunOff {
+    /// An inaccessible page, which stops a copy that the kernel makes.
+    Wall,
+    /// Address space as long as the machine's memory, which an overrun would exhaust first.
+    Long,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Shape {
+    /// The wire address of the body, or 0 if it is private.
+    shows: usize,
+    len: usize,
+    run_off: RunOff,
+}
+
+struct Strip {
+    mapping: Mapping,
+    shape: Shape,
+    /// The address of the block that it was last used for.
+    owner: usize,
+}
+
+struct Idle {
+    /// By shape, and by when they became idle.
+    strips: BTreeMap<(Shape, u64), Strip>,
+    bytes: usize,
+    clock: u64,
+}
+
+/// The sole use of a strip. One that shows a block must be dropped before it.
+pub(crate) struct Window(Option<Strip>);
+
+/// An upper bound on the mappings that windows take.
+pub(crate) fn window_mappings() -> usize {
+    MAPPINGS_EACH * COUNTS.iter().map(|count| count.load(Ordering::Relaxed)).sum::<usize>()
+}
+
+impl Window {
+    /// A window whose body is `pages` of `arena`, or without an arena, as many private bytes.
+    /// `None` if windows would take more than `max_mappings`, or the kernel refuses.
+    pub(super) fn open(
+        arena: Option<&Arena>,
+        pages: Range<usize>,
+        run_off: RunOff,
+        owner: usize,
+        max_mappings: usize,
+    ) -> Option<Self> {
+        let shows = arena.map_or(0, |arena| arena.wire() + pages.start);
+        let shape = Shape { shows, len: pages.len(), run_off };
+        let mut idle = lock(&IDLE);
+        let found = idle.strips.range((shape, 0)..=(shape, u64::MAX)).next_back();
+        if let Some(mut strip) = found.map(|(key, _)| *key).map(|key| idle.remove(key)) {
+            strip.owner = owner;
+            return Some(Self(Some(strip)));
+        }
+        while window_mappings() + MAPPINGS_EACH > max_mappings {
+            idle.remove_oldest(|_| true)?;
+        }
+        if run_off == RunOff::Long {
+            // A limit is shared with the program, which must not find it spent.
+            (getrlimit(Resource::RLIMIT_AS).ok()?.0 == RLIM_INFINITY).then_some(())?;
+            let most = MAX_LONG_BYTES / machine_memory();
+            while COUNTS[RunOff::Long as usize].load(Ordering::Relaxed) >= most {
+                idle.remove_oldest(|strip| strip.shape.run_off == RunOff::Long)?;
+            }
+        }
+        let mapping = map(arena, pages, run_off).ok()?;
+        COUNTS[run_off as usize].fetch_add(1, Ordering::Relaxed);
+        Some(Self(Some(Strip { mapping, shape, owner })))
+    }
+
+    /// The start of the body. A writable page lies before it, and another after it.
+    #[inline]
+    pub(crate) fn body(&self) -> *mut u8 {
+        self.0.as_ref().expect("only a drop takes the strip").mapping.address(page_size())
+    }
+
+    /// Unmaps the window, and so frees whatever an overrun wrote.
+    pub(crate) fn discard(mut self) {
+        self.0 = None;
+    }
+}
+
+fn map(arena: Option<&Arena>, pages: Range<usize>, run_off: RunOff) -> nix::Result<Mapping> {
+    let (page, huge) = (page_size(), huge_page_size());
+    let run_off_len = match run_off {
+        RunOff::Wall => 0,
+        RunOff::Long => machine_memory().next_multiple_of(page),
+    };
+    let len = pages.len() + 2 * page + run_off_len;
+    // A huge page is mapped as one only at its own alignment.
+    let alignment = if arena.is_some() && pages.len() >= huge { huge } else { page };
+    let mapping = Mapping::reserve(len, alignment, pages.start.wrapping_sub(page))?;
+    mapping.open(0..len)?;
+    mapping.leave_out_of_core_files(0..len);
+    if let Some(arena) = arena {
+        let body = mapping.start() + page;
+        // SAFETY: the body lies in the fresh reservation, which holds no data.
+        unsafe { arena.map(body, pages.clone(), READ_WRITE, MapFlags::MAP_SHARED) }?;
+        arena.map_as_huge(body, pages);
+    }
+    Ok(mapping)
+}
+
+impl Drop for Window {
+    fn drop(&mut self) {
+        let Some(strip) = self.0.take().filter(|_| !is_forked_child()) else { return };
+        let mut idle = lock(&IDLE);
+        idle.clock += 1;
+        idle.bytes += strip.private_bytes();
+        let key = (strip.shape, idle.clock);
+        idle.strips.insert(key, strip);
+        while idle.strips.len() > MAX_IDLE || idle.bytes > MAX_IDLE_BYTES {
+            idle.remove_oldest(|_| true);
+        }
+    }
+}
+
+impl Strip {
+    fn private_bytes(&self) -> usize {
+        if self.shape.shows == 0 { self.shape.len } else { 0 }
+    }
+}
+
+impl Drop for Strip {
+    fn drop(&mut self) {
+        COUNTS[self.shape.run_off as usize].fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+impl Idle {
+    fn remove(&mut self, key: (Shape, u64)) -> Strip {
+        let strip = self.strips.remove(&key).expect("the key was just found");
+        self.bytes -= strip.private_bytes();
+        strip
+    }
+
+    fn remove_oldest(&mut self, chosen: impl Fn(&Strip) -> bool) -> Option<Strip> {
+        let keys = self.strips.iter().filter(|(_, strip)| chosen(strip)).map(|(key, _)| *key);
+        keys.min_by_key(|(_, since)| *since).map(|key| self.remove(key))
+    }
+}
+
+/// Unmaps the idle windows that show any of `pages`, which are about to be freed.
+pub(super) fn forget(arena: &Arena, pages: Range<usize>) {
+    let freed = arena.wire() + pages.start..arena.wire() + pages.end;
+    lock(&IDLE).strips.retain(|(shape, _), _| !freed.contains(&shape.shows));
+}
+
+/// Gives back the long run-offs of a block that is being freed, but for a few.
+pub(super) fn disown(owner: usize) {
+    let is_orphan = |strip: &Strip| strip.shape.run_off == RunOff::Long && strip.owner == NO_OWNER;
+    let mut idle = lock(&IDLE);
+    for strip in idle.strips.values_mut().filter(|strip| strip.owner == owner) {
+        strip.owner = NO_OWNER;
+    }
+    let orphans = idle.strips.values().filter(|strip| is_orphan(strip)).count();
+    for _ in MAX_ORPHANS..orphans {
+        idle.remove_oldest(is_orphan);
+    }
+}

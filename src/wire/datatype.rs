@@ -1,0 +1,226 @@
+//! MPI datatypes for elements, and for counts that do not fit an `int`.
+
+use std::any::TypeId;
+use std::ffi::c_int;
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use mpi::ffi::{self, MPI_Aint, MPI_Datatype, MPI_Op};
+use mpi::traits::AsRaw;
+
+use super::errors::checked;
+use super::reduction::{Scalar, envelope};
+use super::session::Permit;
+use crate::element::Element;
+use crate::error::{Result, ensure};
+
+/// Large counts are cut into blocks of this many elements.
+const BLOCK: usize = 1 << 30;
+
+/// The element types seen so far, each leading to the next. A program has few.
+static FIRST: OnceLock<&Layout> = OnceLock::new();
+
+/// How MPI sees an element. Its datatype touches only the element's own bytes, each once at most.
+#[derive(Debug)]
+pub(crate) struct Layout {
+    element: TypeId,
+    name: &'static str,
+    /// Its extent is `size`. It is live until finalize.
+    datatype: MPI_Datatype,
+    is_predefined: bool,
+    size: usize,
+    /// The bytes in a message, which leaves out the gaps.
+    packed: usize,
+    gaps: Vec<Range<usize>>,
+    scalar: Option<Scalar>,
+    next: OnceLock<&'static Layout>,
+}
+
+// SAFETY: MPI's handles name objects of the process, not of a thread.
+unsafe impl Sync for Layout {}
+// SAFETY: as above.
+unsafe impl Send for Layout {}
+
+fn known() -> impl Iterator<Item = &'static Layout> {
+    std::iter::successors(FIRST.get().copied(), |layout| layout.next.get().copied())
+}
+
+impl Layout {
+    /// The first call for a type checks its datatype, and may panic as `Equivalence` does.
+    #[inline]
+    pub(crate) fn of<T: Element>(permit: &Permit) -> Result<&'static Self> {
+        let found = known().find(|layout| layout.element == TypeId::of::<T>());
+        found.map_or_else(|| Self::learn::<T>(permit), Ok)
+    }
+
+    #[cold]
+    fn learn<T: Element>(_: &Permit) -> Result<&'static Self> {
+        let (datatype, name) = (T::equivalent_datatype(), std::any::type_name::<T>());
+        // SAFETY: the permit allows the calls, and `datatype` outlives them.
+        let layout =
+            unsafe { inspect(TypeId::of::<T>(), name, size_of::<T>(), datatype.as_raw()) }?;
+        let layout: &'static Self = Box::leak(Box::new(layout));
+        while known().last().map_or(&FIRST, |last| &last.next).set(layout).is_err() {}
+        Ok(layout)
+    }
+
+    #[inline]
+    pub(crate) fn datatype(&self) -> MPI_Datatype {
+        self.datatype
+    }
+
+    #[inline]
+    pub(crate) fn size(&self) -> usize {
+        self.size
+    }
+
+    #[inline]
+    pub(super) fn packed(&self) -> usize {
+        self.packed
+    }
+
+    /// The bytes of an element that MPI neither reads nor writes.
+    #[inline]
+    pub(crate) fn gaps(&self) -> &[Range<usize>] {
+        &self.gaps
+    }
+
+    /// The numbers that the predefined `op` combines in each element, if MPI defines it for them.
+    #[inline]
+    pub(crate) fn scalar_for(&self, op: MPI_Op) -> Result<&Scalar> {
+        Scalar::check(self.scalar.as_ref(), op, self.name)
+    }
+
+    /// Calls `start` with a count and a datatype that describe `count` elements.
+    #[inline]
+    pub(crate) fn describe<R>(
+        &self,
+        permit: &Permit,
+        count: usize,
+        start: impl FnOnce(c_int, MPI_Datatype) -> Result<R>,
+    ) -> Result<R> {
+        if let Ok(count) = c_int::try_from(count) {
+            return start(count, self.datatype);
+        }
+        let mut whole = self.as_one(permit, count)?;
+        let started = start(1, whole);
+        // SAFETY: the permit allows the call. MPI keeps a freed type while a request uses it.
+        unsafe { ffi::MPI_Type_free(&mut whole) };
+        started
+    }
+
+    #[cold]
+    fn as_one(&self, _: &Permit, count: usize) -> Result<MPI_Datatype> {
+        let mut block = self.datatype;
+        let lengths = [(count / BLOCK) as c_int, (count % BLOCK) as c_int];
+        let offsets = [0, (count / BLOCK * BLOCK * self.size) as MPI_Aint];
+        // SAFETY: the permit allows the calls, and the datatypes are live.
+        unsafe {
+            checked(|| ffi::MPI_Type_contiguous(BLOCK as c_int, self.datatype, &mut block))?;
+            let whole = structure(lengths, offsets, [block, self.datatype]);
+            ffi::MPI_Type_free(&mut block);
+            whole
+        }
+    }
+}
+
+/// A committed datatype of `N` parts, which the caller frees.
+///
+/// # Safety
+/// This thread must be allowed to call MPI, and `types` must be live.
+pub(super) unsafe fn structure<const N: usize>(
+    lengths: [c_int; N],
+    offsets: [MPI_Aint; N],
+    types: [MPI_Datatype; N],
+) -> Result<MPI_Datatype> {
+    let (lengths, offsets, mut whole) = (lengths.as_ptr(), offsets.as_ptr(), types[0]);
+    // SAFETY: the caller's promise, and each array has `N` items.
+    unsafe {
+        checked(|| {
+            ffi::MPI_Type_create_struct(N as c_int, lengths, offsets, types.as_ptr(), &mut whole)
+        })?;
+        checked(|| ffi::MPI_Type_commit(&mut whole)).map(|()| whole)
+    }
+}
+
+/// # Safety
+/// This thread must be allowed to call MPI, and `given` must be live.
+unsafe fn inspect(
+    element: TypeId,
+    name: &'static str,
+    size: usize,
+    given: MPI_Datatype,
+) -> Result<Layout> {
+    let (mut start, mut len, mut packed, mut datatype) = (0, 0, 0, given);
+    // SAFETY: the caller's promise.
+    unsafe {
+        checked(|| ffi::MPI_Type_get_true_extent(given, &mut start, &mut len))?;
+        checked(|| ffi::MPI_Type_size(given, &mut packed))?;
+        ensure!(
+            start >= 0 && packed > 0 && (start + len) as usize <= size,
+            Unsupported,
+            "the MPI datatype of {name} does not fit it: it spans bytes {start}..{}, and the type has {size}",
+            start + len
+        );
+        let gaps = find_gaps(given, size, packed)?;
+        let covered = size - gaps.iter().map(Range::len).sum::<usize>();
+        ensure!(
+            covered == packed as usize,
+            Unsupported,
+            "the MPI datatype of {name} does not fit it: its fields overlap"
+        );
+        let scalar = Scalar::within(given)?.filter(|_| gaps.is_empty());
+        let is_predefined = envelope(given)? == [0; 3] && gaps.is_empty();
+        if !is_predefined {
+            // MPI's idea of the extent may not be Rust's, as with `repr(align)`.
+            checked(|| ffi::MPI_Type_create_resized(given, 0, size as MPI_Aint, &mut datatype))?;
+            checked(|| ffi::MPI_Type_commit(&mut datatype))?;
+        }
+        let next = OnceLock::new();
+        Ok(Layout {
+            element,
+            name,
+            datatype,
+            is_predefined,
+            size,
+            packed: covered,
+            gaps,
+            scalar,
+            next,
+        })
+    }
+}
+
+/// Has MPI unpack one element of ones into zeroes, and sees which stay.
+///
+/// # Safety
+/// As for `inspect`, and the datatype must lie within `size` bytes.
+unsafe fn find_gaps(
+    datatype: MPI_Datatype,
+    size: usize,
+    packed: c_int,
+) -> Result<Vec<Range<usize>>> {
+    let (ones, mut element) = (vec![u8::MAX; packed as usize], vec![0u8; size]);
+    // SAFETY: the caller's promise, and the buffers are as long as MPI is told.
+    checked(|| unsafe {
+        let (source, target) = (ones.as_ptr().cast(), element.as_mut_ptr().cast());
+        ffi::MPI_Unpack(source, packed, &mut 0, target, 1, datatype, ffi::RSMPI_COMM_SELF)
+    })?;
+    let (mut gaps, mut start) = (Vec::new(), 0);
+    for run in element.chunk_by(u8::eq) {
+        if run[0] == 0 {
+            gaps.push(start..start + run.len());
+        }
+        start += run.len();
+    }
+    Ok(gaps)
+}
+
+/// # Safety
+/// No layout may be used again.
+pub(crate) unsafe fn free_layouts(_: &Permit) {
+    for mut datatype in known().filter(|layout| !layout.is_predefined).map(Layout::datatype) {
+        // SAFETY: `inspect` made the type, and this is its last use.
+        let _ = checked(|| unsafe { ffi::MPI_Type_free(&mut datatype) });
+    }
+}

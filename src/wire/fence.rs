@@ -1,0 +1,85 @@
+//! Keeps a message that is too long inside its receive buffer.
+//!
+//! An MPI that overruns a contiguous buffer stops at the end of any other. So a *fenced* receive is
+//! posted with two spare bytes that lie elsewhere. Its message then moves only while the sender is
+//! inside MPI, unless it was sent eagerly.
+
+use std::ffi::c_void;
+use std::ptr;
+use std::sync::Mutex;
+use std::sync::atomic::AtomicU8;
+
+use mpi::ffi::{self, MPI_Aint, MPI_Datatype};
+
+use super::datatype::{Layout, structure};
+use super::errors::checked;
+use super::session::Permit;
+use crate::error::Result;
+use crate::sys::lock;
+
+/// Making a datatype takes longer than a small message, and buffers recur.
+const CACHE_SIZE: usize = 251;
+
+static CACHE: Mutex<[Option<Fence>; CACHE_SIZE]> = Mutex::new([const { None }; CACHE_SIZE]);
+/// Written only by messages that are too long, and never read. The gap is for an empty buffer.
+static SPILL: [AtomicU8; 4] = [const { AtomicU8::new(0) }; 4];
+
+/// An address, a count and a layout.
+type Key = (usize, usize, usize);
+
+/// A datatype for one receive buffer. It is out of the cache while it is in use.
+pub(crate) struct Fence {
+    key: Key,
+    datatype: MPI_Datatype,
+}
+
+// SAFETY: MPI's handles name objects of the process, not of a thread.
+unsafe impl Send for Fence {}
+
+fn position((address, count, _): Key) -> usize {
+    address.wrapping_add(count) % CACHE_SIZE
+}
+
+impl Fence {
+    /// Calls `start` with a datatype, one of which describes `count` elements at `address`.
+    #[inline]
+    pub(crate) fn describe<R>(
+        permit: &Permit,
+        layout: &'static Layout,
+        address: *mut c_void,
+        count: usize,
+        start: impl FnOnce(MPI_Datatype) -> Result<R>,
+    ) -> Result<R> {
+        let key = (address.addr(), count, ptr::from_ref(layout).addr());
+        let cached = lock(&CACHE)[position(key)].take_if(|fence| fence.key == key);
+        let fence = cached.map_or_else(|| Self::new(permit, layout, key), Ok)?;
+        let started = start(fence.datatype);
+        let displaced = lock(&CACHE)[position(key)].replace(fence);
+        if let Some(fence) = displaced {
+            fence.free(permit);
+        }
+        started
+    }
+
+    #[cold]
+    fn new(permit: &Permit, layout: &Layout, key: Key) -> Result<Self> {
+        let (address, count, _) = key;
+        let spill = SPILL.as_ptr().expose_provenance().wrapping_sub(address) as MPI_Aint;
+        // SAFETY: the permit allows the calls, and the datatypes are live.
+        let datatype = layout.describe(permit, count, |count, datatype| unsafe {
+            let byte = ffi::RSMPI_UINT8_T;
+            structure([count, 1, 1], [0, spill + 1, spill + 3], [datatype, byte, byte])
+        })?;
+        Ok(Self { key, datatype })
+    }
+
+    fn free(mut self, _: &Permit) {
+        // SAFETY: the permit allows the call. MPI keeps a freed type while a request uses it.
+        let _ = checked(|| unsafe { ffi::MPI_Type_free(&mut self.datatype) });
+    }
+}
+
+pub(crate) fn free_fences(permit: &Permit) {
+    let fences: Vec<Fence> = lock(&CACHE).iter_mut().filter_map(Option::take).collect();
+    fences.into_iter().for_each(|fence| fence.free(permit));
+}

@@ -1,0 +1,93 @@
+//! Which MPI this is, which of its layers carries messages, and what follows from that.
+//!
+//! The rest of the crate asks about properties, never about a vendor. A library that is not
+//! recognised gets the careful answer to each.
+
+mod open_mpi;
+
+use std::ffi::{c_int, c_void};
+use std::sync::LazyLock;
+
+use mpi::ffi::MPI_Comm;
+pub(super) use open_mpi::Retained;
+
+use crate::sys;
+
+#[derive(Debug)]
+pub(crate) struct Library {
+    /// With its version.
+    pub(crate) name: String,
+    /// It may write all of a message that is too long, past the end of a contiguous buffer.
+    pub(crate) overruns_receives: bool,
+    /// Every other rank of the job is reached by a copy that the kernel makes, which an
+    /// inaccessible page stops.
+    pub(crate) copies_in_kernel: bool,
+    /// It may register the memory that it is given. Registering read-only pages can fail, and
+    /// remapping registered ones can end the job.
+    pub(crate) registers_memory: bool,
+    /// A request keeps its communicator, which ends, and runs the program's attribute callbacks,
+    /// in the very call that frees the last one.
+    pub(crate) ends_communicator_with_request: bool,
+    /// `MPI_Comm_disconnect` may wait until every request on the communicator has been freed.
+    pub(crate) disconnect_waits_for_requests: bool,
+    /// The value of `MPI_IN_PLACE`, which `mpi-sys` does not export.
+    in_place: Option<usize>,
+}
+
+/// MPI must have been initialized, because that chooses the layer.
+#[inline]
+pub(crate) fn library() -> &'static Library {
+    static LIBRARY: LazyLock<Library> = LazyLock::new(recognise);
+    &LIBRARY
+}
+
+fn recognise() -> Library {
+    let version = mpi::environment::library_version().unwrap_or_default();
+    let first_words = version.split(['\n', ',', '\0']).next().unwrap_or_default();
+    let careful = Library {
+        name: first_words.split_whitespace().collect::<Vec<_>>().join(" "),
+        overruns_receives: true,
+        copies_in_kernel: false,
+        registers_memory: true,
+        ends_communicator_with_request: false,
+        disconnect_waits_for_requests: true,
+        in_place: None,
+    };
+    // By its symbols, because vendors ship Open MPI under names of their own.
+    if open_mpi::is_loaded() || careful.name.contains("Open MPI") {
+        let open_mpi =
+            Library { disconnect_waits_for_requests: false, in_place: Some(1), ..careful };
+        return match open_mpi::layer() {
+            open_mpi::Layer::Other => Library {
+                overruns_receives: false,
+                registers_memory: sys::has_rdma_device(),
+                ..open_mpi
+            },
+            open_mpi::Layer::Ob1 { copies_in_kernel, registers_memory } => {
+                Library { copies_in_kernel, registers_memory, ..open_mpi }
+            }
+        };
+    }
+    let has_mpich_name = ["MPICH", "MVAPICH", "Intel"].iter().any(|name| version.contains(name));
+    if has_mpich_name && size_of::<MPI_Comm>() == size_of::<c_int>() {
+        return Library {
+            overruns_receives: false,
+            registers_memory: sys::has_rdma_device(),
+            ends_communicator_with_request: true,
+            in_place: Some(usize::MAX),
+            ..careful
+        };
+    }
+    careful
+}
+
+impl Library {
+    pub(crate) fn in_place(&self) -> Option<*mut c_void> {
+        self.in_place.map(std::ptr::without_provenance_mut)
+    }
+
+    /// Whether `MPI_Finalize` has returned. `MPI_Finalized` may say so while it still waits.
+    pub(crate) fn has_finalize_returned(&self) -> bool {
+        open_mpi::has_finalize_returned().unwrap_or_else(mpi::is_finalized)
+    }
+}
