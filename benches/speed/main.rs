@@ -3,6 +3,7 @@
 //! Arguments choose sections by name. `--tcp` says that the transport is TCP, `--single` uses
 //! `MPI_THREAD_SINGLE`, and `--plot FILE` draws the send sweep.
 
+mod allocator;
 mod buffers;
 mod guard_costs;
 mod measure;

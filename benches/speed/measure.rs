@@ -1,8 +1,6 @@
 //! Interleaved timing, and the lines that report it. Rank 0's clock counts.
 
-use std::alloc::{GlobalAlloc, Layout, System};
 use std::fmt::{self, Display};
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
 use guarded_mpi::mpi::traits::*;
@@ -136,25 +134,4 @@ pub(crate) fn resident_bytes() -> f64 {
         .lines()
         .find_map(|line| line.strip_prefix("Pss:")?.split_whitespace().next()?.parse::<f64>().ok());
     kib.unwrap() * 1024.0
-}
-
-pub(crate) static ALLOCATIONS: AtomicUsize = AtomicUsize::new(0);
-
-struct Counting;
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
-// SAFETY: it only forwards to the system's allocator.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        ALLOCATIONS.fetch_add(1, Ordering::Relaxed);
-        // SAFETY: the caller's promise.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        // SAFETY: the caller's promise.
-        unsafe { System.dealloc(pointer, layout) }
-    }
 }

@@ -1,7 +1,5 @@
 //! A send and its acknowledgement, by size, with the buffer rewritten before each.
 
-use std::sync::atomic::Ordering;
-
 use guarded_mpi::mpi::request::scope;
 use guarded_mpi::mpi::topology::Process;
 use guarded_mpi::{GuardedVec, OnConflict, guarded_vec, mpi::traits::*};
@@ -9,7 +7,7 @@ use region::Protection;
 
 use crate::World;
 use crate::measure::{
-    ALLOCATIONS, MIB, Samples, Target, check, interleave, report, say, size, time, with_config,
+    MIB, Samples, Target, check, interleave, report, say, size, time, with_config,
 };
 
 pub(crate) const CONTENDERS: [&str; 10] = [
@@ -208,14 +206,14 @@ pub(crate) fn threading_cost(world: &World) {
 pub(crate) fn allocations(world: &World) {
     let (peer, mut buffer) = (world.process_at_rank(1 - world.rank()), guarded_vec![0u8; 8]);
     let mut allocations_in = |sends: usize| {
-        let before = ALLOCATIONS.load(Ordering::Relaxed);
-        for _ in 0..sends {
-            match world.rank() {
-                0 => guarded_exchange(&peer, &mut buffer, 1),
-                _ => acknowledge(&peer, &mut [0; 8], 1),
-            };
-        }
-        (ALLOCATIONS.load(Ordering::Relaxed) - before) as f64
+        crate::allocator::count(|| {
+            for _ in 0..sends {
+                match world.rank() {
+                    0 => guarded_exchange(&peer, &mut buffer, 1),
+                    _ => acknowledge(&peer, &mut [0; 8], 1),
+                };
+            }
+        }) as f64
     };
     allocations_in(100);
     report(
