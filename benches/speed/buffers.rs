@@ -1,7 +1,6 @@
 //! An idle `GuardedVec` beside a `Vec`.
 
 use std::hint::black_box;
-use std::ops::IndexMut;
 
 use guarded_mpi::{guarded_vec, mpi::traits::*};
 
@@ -15,22 +14,13 @@ fn scale_slice(values: &mut [f64]) {
     values.iter_mut().for_each(|value| *value = 0.5 * *value + 1.0);
 }
 
-#[inline(never)]
-fn scale_by_index(values: &mut impl IndexMut<usize, Output = f64>, len: usize) {
-    for index in 0..len {
-        values[index] = 0.5 * values[index] + 1.0;
-    }
-}
-
 pub(crate) fn beside_vec(world: &World) {
     if world.rank() == 0 {
         let (mut plain, mut guarded) = (vec![1.0; LEN], guarded_vec![1.0; LEN]);
-        let [vec_slice, slice, vec_index, index] = interleave(101, 21, |contender| {
+        let [vec_slice, slice] = interleave(101, 21, |contender| {
             time(|| match contender {
                 0 => scale_slice(black_box(&mut plain)),
-                1 => scale_slice(black_box(&mut guarded)),
-                2 => scale_by_index(&mut plain, black_box(LEN)),
-                _ => scale_by_index(&mut guarded, black_box(LEN)),
+                _ => scale_slice(black_box(&mut guarded)),
             })
         });
         assert!(guarded == plain);
@@ -39,7 +29,6 @@ pub(crate) fn beside_vec(world: &World) {
             &slice.over(&vec_slice),
             Target::AtMost(1.02),
         );
-        report("a loop over v[i]: guarded / Vec", &index.over(&vec_index), Target::None);
 
         let [vec, ours] = interleave(15, 1, |contender| {
             // Two at a time are more than the pool keeps, so the memory is fresh.

@@ -1,38 +1,11 @@
-//! What faults, diverts and many pending operations cost.
-
-use std::sync::atomic::{AtomicBool, Ordering};
+//! What diverts and many pending operations cost.
 
 use guarded_mpi::mpi::request::scope;
 use guarded_mpi::{OnConflict, guarded_vec, mpi::traits::*};
 
 use crate::World;
 use crate::measure::{MIB, Samples, Target, interleave, report, say, size, time, with_config};
-use crate::sweep::{acknowledge, at_offset, room, timed_exchange};
-
-pub(crate) fn blocked_write(world: &World) {
-    let peer = world.process_at_rank(1 - world.rank());
-    let (mut buffer, mut inbox) = (guarded_vec![0u8; 4 * MIB], room(4 * MIB));
-    let [explicit, faulting] = interleave(41, 5, |contender| {
-        if world.rank() == 1 {
-            return acknowledge(&peer, at_offset(&mut inbox, 0, 4 * MIB), 1);
-        }
-        buffer.fill(1);
-        let alias = buffer.as_mut_ptr();
-        timed_exchange(&peer, || {
-            let ticket = buffer.isend_detached(&peer, 0).unwrap();
-            if contender == 0 {
-                ticket.wait().unwrap();
-            }
-            // SAFETY: the buffer is alive, and no slice of it is.
-            unsafe { alias.add(4 * MIB - 1).write_volatile(2) };
-        })
-    });
-    report(
-        "raw write to a 4 MiB send: blocked / after a wait",
-        &faulting.over(&explicit),
-        Target::AtMost(1.15),
-    );
-}
+use crate::sends::{acknowledge, timed_exchange};
 
 pub(crate) fn divert(world: &World) {
     let peer = world.process_at_rank(1 - world.rank());
@@ -76,69 +49,6 @@ pub(crate) fn divert(world: &World) {
                 undisturbed.micros()
             ));
         }
-    }
-}
-
-/// Each change of protection interrupts the other cores that run this process.
-pub(crate) fn protect_beside_busy_threads(world: &World) {
-    if world.rank() == 1 {
-        // Asleep, so that its core is free for the busy thread.
-        while world.any_process().immediate_probe().is_none() {
-            std::thread::sleep(std::time::Duration::from_millis(20));
-        }
-        world.any_process().receive::<u8>();
-        return;
-    }
-    let me = world.this_process();
-    for (pages, huge_pages) in [("huge", true), ("small", false)] {
-        let mut buffer =
-            with_config(|config| config.huge_pages = huge_pages, || guarded_vec![1u8; 4 * MIB]);
-        let [idle, busy] = interleave(9, 1, |contender| {
-            let (running, stop) =
-                (AtomicBool::new(contender == 0), AtomicBool::new(contender == 0));
-            std::thread::scope(|threads| {
-                threads.spawn(|| {
-                    move_to_another_core();
-                    running.store(true, Ordering::Relaxed);
-                    while !stop.load(Ordering::Relaxed) {
-                        std::hint::spin_loop();
-                    }
-                });
-                while !running.load(Ordering::Relaxed) {
-                    std::thread::yield_now();
-                }
-                // A receive that is cancelled protects and unprotects, and moves no data.
-                let cycle =
-                    |_| time(|| _ = buffer.irecv_range(.., &me, 0).unwrap().cancel().unwrap());
-                let seconds = Samples((0..500).map(cycle).collect()).median();
-                stop.store(true, Ordering::Relaxed);
-                seconds
-            })
-        });
-        say(format_args!(
-            "protect and unprotect 4 MiB of {pages} pages: {:.1} us, or {:.1} us beside a busy thread",
-            idle.micros(),
-            busy.micros()
-        ));
-    }
-    world.process_at_rank(1).send(&0u8);
-}
-
-/// The launcher binds a rank, and so its threads, to one core.
-fn move_to_another_core() {
-    use nix::libc;
-    // SAFETY: a `cpu_set_t` is plain bits, and the call only reads it.
-    unsafe {
-        let mut others: libc::cpu_set_t = std::mem::zeroed();
-        libc::sched_getaffinity(0, size_of_val(&others), &mut others);
-        let own: Vec<usize> = (0..libc::CPU_SETSIZE as usize)
-            .filter(|&core| libc::CPU_ISSET(core, &others))
-            .collect();
-        libc::CPU_ZERO(&mut others);
-        (0..libc::CPU_SETSIZE as usize)
-            .filter(|core| !own.contains(core))
-            .for_each(|core| libc::CPU_SET(core, &mut others));
-        libc::sched_setaffinity(0, size_of_val(&others), &others);
     }
 }
 

@@ -1,72 +1,87 @@
-//! Every speed target, as ratios from one run. `make bench` starts it on two ranks.
-//!
-//! Arguments choose sections by name. `--tcp` says that the transport is TCP, `--single` uses
-//! `MPI_THREAD_SINGLE`, and `--plot FILE` draws the send sweep.
+//! Every speed target, as ratios from one run. `make bench` starts it on two ranks, and
+//! `make bench ARGS=--help` lists the arguments.
 
 mod allocator;
 mod buffers;
 mod guard_costs;
+mod header;
 mod measure;
+mod options;
+mod patterns;
+mod placement;
 mod plot;
 mod programs;
-mod sweep;
+mod sends;
 mod transfers;
+mod work;
+
+use std::error::Error;
+use std::process::ExitCode;
 
 use guarded_mpi::mpi::topology::SimpleCommunicator;
-use guarded_mpi::mpi::{self, traits::*};
+use guarded_mpi::mpi::traits::*;
+
+use options::Options;
 
 type World = SimpleCommunicator;
-type Section = (&'static str, fn(&World));
+type Section = (&'static str, fn(&World, &Options));
 
+/// What follows the patterns.
 const SECTIONS: &[Section] = &[
-    ("threading", sweep::threading_cost),
-    ("allocations", sweep::allocations),
-    ("return", transfers::time_to_return),
-    ("receive", transfers::receive),
-    ("paper", transfers::hundred_sends),
-    ("column", transfers::column),
-    ("table", programs::table),
-    ("heat", programs::heat),
-    ("fault", guard_costs::blocked_write),
-    ("divert", guard_costs::divert),
-    ("busy", guard_costs::protect_beside_busy_threads),
-    ("scale", guard_costs::many_in_flight),
-    ("buffer", buffers::beside_vec),
-    ("memory", buffers::overhead),
+    ("heat", |world, _| programs::heat(world)),
+    ("send", |world, options| sends::large(world, options.is_tcp)),
+    ("allocations", |world, _| sends::allocations(world)),
+    ("return", |world, _| transfers::time_to_return(world)),
+    ("paper", |world, _| transfers::hundred_sends(world)),
+    ("column", |world, _| transfers::column(world)),
+    ("table", |world, _| programs::table(world)),
+    ("divert", |world, _| guard_costs::divert(world)),
+    ("scale", |world, _| guard_costs::many_in_flight(world)),
+    ("buffer", |world, _| buffers::beside_vec(world)),
+    ("memory", |world, _| buffers::overhead(world)),
 ];
 
-fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let mut flags = pico_args::Arguments::from_env();
-    let (is_tcp, is_single, _) =
-        (flags.contains("--tcp"), flags.contains("--single"), flags.contains("--bench"));
-    let plot: Option<String> = flags.opt_value_from_str("--plot")?;
-    let chosen = flags.finish();
-    let is_chosen = |name: &str| chosen.is_empty() || chosen.iter().any(|word| word == name);
-
-    let universe = if is_single {
-        mpi::initialize().ok_or("MPI is running")?
-    } else {
-        guarded_mpi::initialize()?
+fn run() -> Result<(), Box<dyn Error>> {
+    let Some(options) = Options::parse()? else {
+        println!("{}", options::usage());
+        return Ok(());
     };
+    let universe = guarded_mpi::initialize()?;
     let world = universe.world();
     if world.size() != 2 {
         return Err("the benchmark needs two ranks: run `make bench`".into());
     }
-    let library = mpi::environment::library_version()?;
-    let library = library.split([',', '\n']).next().unwrap_or_default().replace("Version:", "");
-    let library = library.split_whitespace().collect::<Vec<_>>().join(" ");
-    let transport = if is_tcp { "loopback TCP" } else { "shared memory" };
-    measure::say(format_args!(
-        "\n== {library}, {transport}, threading level {:?} ==",
-        mpi::environment::threading_support()
-    ));
+    let library = header::library()?;
+    header::print(&library, options.is_tcp);
+    if options.is_smoke_test {
+        measure::start_smoke_test();
+    }
+    placement::settle_malloc();
 
-    if is_chosen("send") {
-        let rows = sweep::run(&world, is_tcp);
-        if let Some(path) = plot.filter(|_| world.rank() == 0) {
-            plot::draw(&path, &library, &rows)?;
+    if let Some((pattern, bytes, side)) = options.only {
+        patterns::run_alone(&world, pattern, bytes, side);
+        return Ok(());
+    }
+    let rows = patterns::run(&world, &options.patterns(), options.size);
+    let is_whole = rows.len() == patterns::ALL.len() && options.size.is_none();
+    for (name, section) in SECTIONS.iter().filter(|(name, _)| options.is_chosen(name)) {
+        measure::say(format_args!("\n-- {name} --"));
+        section(&world, &options);
+    }
+    // Last, since a rank that fails alone would leave the other one waiting.
+    if let Some(path) = options.plot.filter(|_| is_whole && world.rank() == 0) {
+        plot::draw(&path, &library, &rows)?;
+        println!("\nThe plot is in {path}");
+    }
+    Ok(())
+}
+
+fn main() -> ExitCode {
+    match run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("speed: {error}");
+            ExitCode::FAILURE
         }
     }
-    SECTIONS.iter().filter(|(name, _)| is_chosen(name)).for_each(|(_, section)| section(&world));
-    Ok(())
 }

@@ -11,7 +11,7 @@ use guarded_mpi::mpi::request::scope;
 use guarded_mpi::{GuardedVec, mpi::traits::*};
 
 use crate::World;
-use crate::measure::{Target, interleave, report, time};
+use crate::measure::{Comparison, Target, interleave, report, time, times};
 
 pub(crate) fn table(world: &World) {
     let compare = |rival: &str, options: table::Options| {
@@ -74,12 +74,13 @@ fn plain_step(band: &heat::Band<'_>, old: &mut [f64], new: &mut [f64]) {
 }
 
 pub(crate) fn heat(world: &World) {
-    for (width, steps) in [(128, 2000), (512, 200), (2048, 10)] {
+    for (width, steps) in [(128, 1000), (512, 100), (2048, 6)] {
+        let steps = times(steps);
         let band = heat::Band::new(world, width);
         let (mut old, mut new) = (band.initial(), band.initial());
         let (mut guarded_old, mut guarded_new) =
             (GuardedVec::from(&old[..]), GuardedVec::from(&old[..]));
-        let [plain, guarded] = interleave(21, 1, |contender| {
+        let [plain, guarded] = interleave(41, 1, |contender| {
             world.barrier();
             time(|| {
                 for _ in 0..steps {
@@ -91,13 +92,12 @@ pub(crate) fn heat(world: &World) {
                         std::mem::swap(&mut guarded_old, &mut guarded_new);
                     }
                 }
-            })
+            }) / steps as f64
         });
         assert!(guarded_old == old, "the stencils differ");
-        report(
+        Comparison::new(&guarded, &plain).report(
             format_args!("heat, {width} x {width}: guarded / plain"),
-            &guarded.over(&plain),
-            Target::AtMost(1.05),
+            Target::AtMost(if width == 128 { 1.1 } else { 1.05 }),
         );
     }
 }

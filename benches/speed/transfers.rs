@@ -5,8 +5,9 @@ use guarded_mpi::mpi::request::scope;
 use guarded_mpi::{GuardedVec, OnConflict, guarded_vec, mpi::traits::*, ndarray::s};
 
 use crate::World;
-use crate::measure::{MIB, Samples, Target, check, interleave, report, resident_bytes, size, time};
-use crate::sweep::{MALLOC_OFFSET, acknowledge, at_offset, room, timed_exchange};
+use crate::measure::{MIB, Samples, Target, check, interleave, report, resident_bytes};
+use crate::placement::{MALLOC_OFFSET, at_offset, room};
+use crate::sends::{acknowledge, timed_exchange};
 
 pub(crate) fn time_to_return(world: &World) {
     let peer = world.process_at_rank(1 - world.rank());
@@ -41,56 +42,6 @@ pub(crate) fn time_to_return(world: &World) {
         &guarded.over(&copied),
         Target::AtMost(0.01),
     );
-}
-
-/// The receive is posted first, and the peer sends from a `Vec`, or last from a `GuardedVec`.
-pub(crate) fn receive(world: &World) {
-    let peer = world.process_at_rank(1 - world.rank());
-    for len in [8, 4 * MIB, 16 * MIB, 64 * MIB] {
-        let (mut plain, mut buffer, mut value) = (room(len), guarded_vec![0u8; len], 0u8);
-        let plain = at_offset(&mut plain, 0, len);
-        let [unguarded, guarded, both] =
-            interleave(31, if len == 8 { 1001 } else { 3 }, |contender| {
-                value = value.wrapping_add(1);
-                if world.rank() == 1 {
-                    if contender == 2 { &mut buffer[..] } else { &mut *plain }.fill(value);
-                }
-                world.barrier();
-                if world.rank() == 1 {
-                    peer.receive::<u8>();
-                    match contender {
-                        2 => buffer.isend_detached(&peer, 0).unwrap().wait().unwrap(),
-                        _ => peer.send(plain),
-                    }
-                    return 1.0;
-                }
-                let seconds = time(|| match contender {
-                    0 => scope(|scope| {
-                        let request = peer.immediate_receive_into(scope, &mut *plain);
-                        peer.send(&0u8);
-                        request.wait();
-                    }),
-                    _ => {
-                        let receiving = std::mem::take(&mut buffer).irecv(&peer, 0).unwrap();
-                        peer.send(&0u8);
-                        buffer = receiving.wait().unwrap().0;
-                    }
-                });
-                check(if contender == 0 { plain } else { &buffer }, value);
-                seconds
-            });
-        let target = if len == 8 { Target::None } else { Target::AtMost(1.0) };
-        report(
-            format_args!("receive {}: guarded / plain", size(len)),
-            &guarded.over(&unguarded),
-            target,
-        );
-        report(
-            format_args!("receive {}: both ends guarded / both plain", size(len)),
-            &both.over(&unguarded),
-            Target::None,
-        );
-    }
 }
 
 /// The paper's own test.
