@@ -7,6 +7,7 @@ mod guard_costs;
 mod header;
 mod measure;
 mod options;
+mod overlap;
 mod patterns;
 mod placement;
 mod plot;
@@ -28,6 +29,7 @@ type Section = (&'static str, fn(&World, &Options));
 
 /// What follows the patterns.
 const SECTIONS: &[Section] = &[
+    ("overlap", |world, options| overlap::run(world, options.size)),
     ("heat", |world, _| programs::heat(world)),
     ("send", |world, options| sends::large(world, options.is_tcp)),
     ("allocations", |world, _| sends::allocations(world)),
