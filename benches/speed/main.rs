@@ -5,6 +5,7 @@ mod allocator;
 mod buffers;
 mod guard_costs;
 mod header;
+mod indexing;
 mod measure;
 mod options;
 mod overlap;
@@ -31,6 +32,7 @@ type Section = (&'static str, fn(&World, &Options));
 const SECTIONS: &[Section] = &[
     ("overlap", |world, options| overlap::run(world, options.size)),
     ("heat", |world, _| programs::heat(world)),
+    ("index", |world, _| indexing::run(world)),
     ("send", |world, options| sends::large(world, options.is_tcp)),
     ("allocations", |world, _| sends::allocations(world)),
     ("return", |world, _| transfers::time_to_return(world)),
