@@ -15,6 +15,7 @@ mod plot;
 mod programs;
 mod sends;
 mod transfers;
+mod waiting;
 mod work;
 
 use std::error::Error;
@@ -33,6 +34,7 @@ const SECTIONS: &[Section] = &[
     ("overlap", |world, options| overlap::run(world, options.size)),
     ("heat", |world, _| programs::heat(world)),
     ("index", |world, _| indexing::run(world)),
+    ("await", |world, _| waiting::run(world)),
     ("send", |world, options| sends::large(world, options.is_tcp)),
     ("allocations", |world, _| sends::allocations(world)),
     ("return", |world, _| transfers::time_to_return(world)),
