@@ -3,7 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::io::{Read, Seek};
 use std::os::unix::process::ExitStatusExt;
-use std::process::{Command, ExitStatus, Stdio};
+use std::process::{Command, ExitStatus, Output, Stdio};
 use std::sync::{LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -53,6 +53,18 @@ pub(crate) fn alone() -> Job {
     job.set("PATIENCE", "600s")
 }
 
+/// Whether the MPI under test is Open MPI, and has this component of this framework.
+pub(crate) fn open_mpi_has(framework: &str, component: &str) -> bool {
+    // A rank exists only because its test has found the component.
+    if std::env::var_os(JOB).is_some() {
+        return true;
+    }
+    let entry = format!("MCA {framework}: {component} ");
+    let lists_it = |info: Output| String::from_utf8_lossy(&info.stdout).contains(&entry);
+    mpi::environment::library_version().is_ok_and(|name| name.contains("Open MPI"))
+        && Command::new("ompi_info").output().is_ok_and(lists_it)
+}
+
 impl Job {
     /// Sets `GUARDED_MPI_<name>`.
     pub(crate) fn set(self, name: &str, value: &str) -> Self {
@@ -71,6 +83,11 @@ impl Job {
 
     pub(crate) fn limit(self, limit: Duration) -> Self {
         Self { limit, ..self }
+    }
+
+    /// For a test of a stall: a limit far above a right run's time, and far below the patience.
+    pub(crate) fn promptly(self) -> Self {
+        self.limit(Duration::from_secs(30))
     }
 
     pub(crate) fn fails(self) -> Self {

@@ -9,12 +9,14 @@ pub(crate) use guarded_mpi::mpi::traits::*;
 pub(crate) use guarded_mpi::mpi::{Rank, Tag, Threading};
 pub(crate) use guarded_mpi::{ErrorKind, GuardedVec, OnConflict, Tested, counters, guarded_vec};
 
-pub(crate) use crate::job::{Outcome, alone, ranks};
+pub(crate) use crate::job::{Outcome, alone, open_mpi_has, ranks};
 
 /// Bytes that are protected, on huge pages, and too many for MPI to send before they are wanted.
 pub(crate) const LARGE: usize = 4 << 20;
 /// Bytes that are staged.
 pub(crate) const SMALL: usize = 100;
+/// Bytes on both sides of the MPIs' eager limit of about a page, and of the copy threshold.
+pub(crate) const SIZES: [usize; 6] = [SMALL, 4000, 5000, 70_000, (1 << 20) - 8, (1 << 20) + 5000];
 const GO: Tag = 30_000;
 
 pub(crate) fn go(rank: Rank) {
@@ -25,6 +27,20 @@ pub(crate) fn await_go(rank: Rank) {
     let world = SimpleCommunicator::world();
     until(|| world.process_at_rank(rank).immediate_probe_with_tag(GO).is_some());
     world.process_at_rank(rank).receive_with_tag::<u8>(GO);
+}
+
+/// A folder through which ranks signal without MPI. Every rank calls this, and rank 0 owns it.
+pub(crate) fn common_folder() -> (std::path::PathBuf, Option<tempfile::TempDir>) {
+    let world = SimpleCommunicator::world();
+    if world.rank() != 0 {
+        let (path, _) = world.process_at_rank(0).receive_vec::<u8>();
+        return (String::from_utf8(path).unwrap().into(), None);
+    }
+    let folder = tempfile::tempdir().unwrap();
+    for rank in 1..world.size() {
+        world.process_at_rank(rank).send(folder.path().to_str().unwrap().as_bytes());
+    }
+    (folder.path().into(), Some(folder))
 }
 
 /// The job's time limit ends a condition that never holds.
