@@ -1,0 +1,74 @@
+//! Zeroed buffers, whose pages cost nothing until they are written.
+
+use guarded_mpi::mpi::collective::SystemOperation;
+
+use crate::support::*;
+use crate::usage::committed_bytes;
+
+const MIB: usize = 1 << 20;
+
+#[test]
+fn reused_memory_is_zero_through_both_views() {
+    alone().set("ON_CONFLICT", "copy").run(|world| {
+        let me = world.this_process();
+        for len in [0, 1, LARGE].into_iter().chain(SIZES) {
+            let mut used = guarded_vec![1u8; len];
+            let ticket = used.isend_detached(&me, 0)?;
+            used.fill(2);
+            me.receive_vec::<u8>();
+            ticket.wait()?;
+            drop(used);
+
+            let zeroed = GuardedVec::<u8>::zeroed(len);
+            let ticket = zeroed.isend_detached(&me, 0)?;
+            assert_filled(&me.receive_vec().0, len, 0);
+            ticket.wait()?;
+            assert_filled(&zeroed, len, 0);
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn pages_are_committed_by_the_thread_that_first_writes_them() {
+    alone().run_bare(|| {
+        for len in [200 * MIB, 2000 * MIB] {
+            let before = committed_bytes();
+            let added = || committed_bytes().saturating_sub(before) / MIB;
+            let mut buffer = GuardedVec::<u8>::zeroed(len);
+            assert!(buffer.len() == len && added() < 8, "{} MiB at first", added());
+            let share = buffer.slice_mut(100 * MIB..140 * MIB)?;
+            std::thread::scope(|scope| _ = scope.spawn(|| share.fill(1)));
+            assert!((32..56).contains(&added()), "{} MiB after writing 40", added());
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_collective_whose_total_overflows_is_refused_on_every_rank() {
+    // Each rank's block fits an `int`, and the two together do not.
+    const BLOCK: usize = (1 << 30) + 1;
+    const COUNTS: &[usize] = &[BLOCK; 2];
+    ranks(2).promptly().run(|world| {
+        let (root, sum) = (world.process_at_rank(0), SystemOperation::sum());
+        let blocks = |count: usize| GuardedVec::<u8>::zeroed(count * BLOCK);
+        let at_root = || blocks(if root.is_self() { 2 } else { 0 });
+        let collectives: [&dyn Fn() -> _; 8] = [
+            &|| blocks(1).igather(at_root(), &root),
+            &|| at_root().iscatter(blocks(1), &root),
+            &|| blocks(1).iall_gather(blocks(2), world),
+            &|| blocks(1).iall_gather_varcount(blocks(2), COUNTS, world),
+            &|| blocks(2).iall_to_all(blocks(2), world),
+            &|| blocks(2).iall_to_all_varcount(COUNTS, blocks(2), COUNTS, world),
+            &|| blocks(2).ireduce_scatter_block(blocks(1), world, sum),
+            &|| blocks(2).ireduce_scatter(COUNTS, blocks(1), world, sum),
+        ];
+        for (index, start) in collectives.into_iter().enumerate() {
+            let refusal = start().err().map(|failed| failed.kind());
+            assert_eq!(refusal, Some(ErrorKind::InvalidLength), "collective {index}");
+        }
+        assert_eq!(guarded_vec![1].iall_reduce_in_place(world, sum)?.wait()?, [2]);
+        Ok(())
+    });
+}
