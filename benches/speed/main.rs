@@ -14,6 +14,7 @@ mod placement;
 mod plot;
 mod programs;
 mod sends;
+mod slow_copy;
 mod transfers;
 mod waiting;
 mod work;
@@ -35,6 +36,7 @@ const SECTIONS: &[Section] = &[
     ("heat", |world, _| programs::heat(world)),
     ("index", |world, _| indexing::run(world)),
     ("await", |world, _| waiting::run(world)),
+    ("slow-copy", |world, _| slow_copy::run(world)),
     ("send", |world, options| sends::large(world, options.is_tcp)),
     ("allocations", |world, _| sends::allocations(world)),
     ("return", |world, _| transfers::time_to_return(world)),
