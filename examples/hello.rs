@@ -2,20 +2,21 @@
 
 use guarded_mpi::{GuardedVec, mpi::traits::*};
 
-fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let universe = guarded_mpi::initialize()?;
-    let world = universe.world();
-    let (rank, size) = (world.rank(), world.size());
-    let next = world.process_at_rank((rank + 1) % size);
+fn main() {
+    guarded_mpi::run(|world| {
+        let (rank, size) = (world.rank(), world.size());
+        let next = world.process_at_rank((rank + 1) % size);
 
-    let receiving = GuardedVec::<f64>::with_capacity(1_000_000).irecv(&world.any_process(), 0)?;
+        let receiving =
+            GuardedVec::<f64>::with_capacity(1_000_000).irecv(&world.any_process(), 0)?;
 
-    let mut grid = GuardedVec::from_elem(f64::from(rank), 1_000_000);
-    grid.isend_detached(&next, 0)?; // returns at once
-    grid.fill(-1.0); // waits for the send, so the message is intact
+        let mut grid = GuardedVec::from_elem(f64::from(rank), 1_000_000);
+        grid.isend_detached(&next, 0)?; // returns at once
+        grid.fill(-1.0); // waits for the send, so the message is intact
 
-    let (inbox, status) = receiving.wait()?;
-    assert!(inbox.iter().all(|&value| value == f64::from(status.source_rank())));
-    println!("rank {rank} got {} values from rank {}", inbox.len(), status.source_rank());
-    Ok(())
+        let (inbox, status) = receiving.wait()?;
+        assert!(inbox.iter().all(|&value| value == f64::from(status.source_rank())));
+        println!("rank {rank} got {} values from rank {}", inbox.len(), status.source_rank());
+        Ok(())
+    })
 }

@@ -138,11 +138,9 @@ pub(crate) fn run(world: &SimpleCommunicator, options: &Options) -> Result<Outco
     let started = Instant::now();
 
     loop {
-        while let Some((message, status)) =
-            world.any_process().immediate_matched_probe_with_tag(REQUEST)
-        {
+        while world.any_process().immediate_probe_with_tag(REQUEST).is_some() {
             let mut request = [0u64; 2];
-            message.matched_receive_into(&mut request);
+            let status = world.any_process().receive_into_with_tag(&mut request, REQUEST);
             match request {
                 [key, 0] => {
                     table.get(key as usize, &world.process_at_rank(status.source_rank()))?
@@ -228,10 +226,8 @@ fn parse_options() -> Result<Options> {
     Ok(options)
 }
 
-fn report() -> Result<()> {
+fn report(world: SimpleCommunicator) -> Result<()> {
     let options = parse_options()?;
-    let universe = guarded_mpi::initialize()?;
-    let world = universe.world();
     let Outcome { gets, torn, elapsed } = run(&world, &options)?;
     let rate = (gets as usize * options.value_kib) as f64 / 1024.0 / elapsed.as_secs_f64();
     println!(
@@ -259,8 +255,5 @@ fn report() -> Result<()> {
 }
 
 fn main() {
-    if let Err(error) = report() {
-        eprintln!("table: {error}");
-        std::process::exit(1);
-    }
+    guarded_mpi::run(report);
 }

@@ -122,12 +122,26 @@ impl<'c> Collective<'c> {
         sides: Sides<'_, '_, '_>,
         call: impl FnOnce(Arguments) -> c_int,
     ) -> Result<Handle> {
+        let (layout, mut call) = (Layout::of::<T>(&self.permit)?, Some(call));
+        let mut call_once = |arguments| call.take().expect("it is called once")(arguments);
+        // SAFETY: the caller's promise.
+        unsafe { self.start_with(layout, sides, &mut call_once) }
+    }
+
+    /// # Safety
+    /// As for `start`, with the layout of `T`.
+    unsafe fn start_with(
+        self,
+        layout: &'static Layout,
+        sides: Sides<'_, '_, '_>,
+        call: &mut dyn FnMut(Arguments) -> c_int,
+    ) -> Result<Handle> {
         let Self { permit, comm, root, .. } = self;
         let Sides { input, output, blocks, kept } = sides;
         let plan = Plan {
             label: Label { call: self.call, peers: root.map_or(Peers::All, Peers::Root) },
             family: Family::Collective,
-            layout: Layout::of::<T>(&permit)?,
+            layout,
             takes_displacements: blocks.as_ref().map_or([false; 2], |it| it.takes_displacements),
             is_limited: true,
         };

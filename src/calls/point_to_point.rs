@@ -9,10 +9,10 @@ use super::peer::Peer;
 use crate::element::{Element, Receivable};
 use crate::error::Result;
 use crate::label::{Call, Label, Peers};
-use crate::lease::{Input, Output};
+use crate::lease::{Input, Output, Part};
 use crate::progress::{Family, Handle, Launch, Plan, launch};
 use crate::status::{ANY_TAG, Status};
-use crate::wire::{Arrival, Layout, Permit, Turns, checked};
+use crate::wire::{Arrival, Layout, Permit, Turns, checked, library};
 
 /// Keeps our threads from taking a message between another's two looks at it.
 static PROBING: Turns = Turns::new();
@@ -44,17 +44,17 @@ impl Manner {
     }
 
     #[inline]
-    fn plan<T: Element>(
+    fn plan(
         self,
         permit: &Permit,
         family: Family,
+        layout: &'static Layout,
         messages: &[Message<'_>],
     ) -> Result<Plan> {
         check_tag(permit, self.tag, family)?;
         let first = messages.first().map_or(ffi::MPI_PROC_NULL, |(peer, _)| peer.rank());
         let peers = if family == Family::Send { Peers::To } else { Peers::From };
         let label = Label { call: self.call, peers: peers(first, messages.len(), self.tag) };
-        let layout = Layout::of::<T>(permit)?;
         Ok(Plan {
             label,
             family,
@@ -79,25 +79,28 @@ pub(crate) fn send<T: Element>(
     mut input: Input<'_, T>,
     messages: &[Message<'_>],
 ) -> Result<Handle> {
-    let plan = manner.plan::<T>(&permit, Family::Send, messages)?;
+    let layout = Layout::of::<T>(&permit)?;
+    send_part(permit, manner, layout, input.part(), messages)
+}
+
+fn send_part(
+    permit: Permit,
+    manner: Manner,
+    layout: &'static Layout,
+    input: &mut Part<'_>,
+    messages: &[Message<'_>],
+) -> Result<Handle> {
+    let plan = manner.plan(&permit, Family::Send, layout, messages)?;
     assert!(messages.iter().all(|(_, elements)| elements.end <= input.count()));
     let start = if manner.is_synchronous { ffi::MPI_Issend } else { ffi::MPI_Isend };
-    launch(permit, plan, Some(input.part()), None, |launch| {
+    launch(permit, plan, Some(input), None, |launch| {
         messages.iter().try_for_each(|(peer, elements)| {
             let (comm, address) =
-                (peer.comm()?, launch.input().cast::<T>().wrapping_add(elements.start));
+                (peer.comm()?, launch.input().wrapping_byte_add(elements.start * layout.size()));
             // SAFETY: the operation keeps the input, which holds `elements`.
             launch.layout().describe(launch.permit(), elements.len(), |count, datatype| unsafe {
                 launch.request(comm, |request| {
-                    start(
-                        address.cast(),
-                        count,
-                        datatype,
-                        peer.rank(),
-                        manner.tag,
-                        comm.raw(),
-                        request,
-                    )
+                    start(address, count, datatype, peer.rank(), manner.tag, comm.raw(), request)
                 })
             })
         })
@@ -112,12 +115,23 @@ pub(crate) fn receive<T: Receivable>(
     mut output: Output<'_, T>,
     messages: &[Message<'_>],
 ) -> Result<Handle> {
-    let plan = manner.plan::<T>(&permit, Family::Receive, messages)?;
+    let layout = Layout::of::<T>(&permit)?;
+    receive_part(permit, manner, layout, output.part(), messages)
+}
+
+fn receive_part(
+    permit: Permit,
+    manner: Manner,
+    layout: &'static Layout,
+    output: &mut Part<'_>,
+    messages: &[Message<'_>],
+) -> Result<Handle> {
+    let plan = manner.plan(&permit, Family::Receive, layout, messages)?;
     // Otherwise it is an update: any of several messages may be short, and leave bytes to keep.
     if matches!(messages, [(_, only)] if only.start == 0) {
-        output.part().receive_only();
+        output.receive_only();
     }
-    launch(permit, plan, None, Some(output.part()), |launch| {
+    launch(permit, plan, None, Some(output), |launch| {
         messages.iter().try_for_each(|(peer, elements)| {
             let (comm, rank) = (peer.comm()?, peer.rank());
             // SAFETY: it makes the receive with the arguments that it is given.
@@ -154,24 +168,49 @@ pub(crate) fn receive_if_queued<T: Receivable, B>(
     make_room: impl FnOnce(Status) -> Result<B>,
     output: impl FnOnce(&mut B) -> Output<'_, T>,
 ) -> Result<Option<(B, Handle)>> {
-    let mut plan = manner.plan::<T>(&permit, Family::Receive, &[(peer, 0..0)])?;
-    let (comm, layout, _turn) = (peer.comm()?, plan.layout, PROBING.take());
-    let (mut found, mut arrival) = (0, Arrival::new());
+    let (layout, _turn) = (Layout::of::<T>(&permit)?, PROBING.take());
+    let Some(probed) = probe(&permit, layout, peer, manner.tag)? else { return Ok(None) };
+    let mut room = make_room(probed)?;
+    let handle = receive_probed(permit, manner, layout, peer, probed, output(&mut room).part())?;
+    Ok(Some((room, handle)))
+}
+
+fn probe(permit: &Permit, layout: &Layout, peer: &Peer, tag: Tag) -> Result<Option<Status>> {
+    check_tag(permit, tag, Family::Receive)?;
+    let (comm, mut found, mut arrival) = (peer.comm()?, 0, Arrival::new());
     // SAFETY: the permit allows the call, and the communicator is usable.
     checked(|| unsafe {
-        ffi::MPI_Iprobe(peer.rank(), manner.tag, comm.raw(), &mut found, arrival.as_mut_ptr())
+        ffi::MPI_Iprobe(peer.rank(), tag, comm.raw(), &mut found, arrival.as_mut_ptr())
     })?;
-    let probed = match (found, peer.rank()) {
-        (0, _) => return Ok(None),
-        (_, ffi::MPI_PROC_NULL) => Status::NULL,
-        _ => arrival.status(&permit, layout, usize::MAX)?,
-    };
-    let Status { source_rank: rank, tag, count } = probed;
-    plan.label.peers = Peers::From(rank, 1, tag);
-    let mut room = make_room(probed)?;
+    match (found, peer.rank()) {
+        (0, _) => Ok(None),
+        (_, ffi::MPI_PROC_NULL) => Ok(Some(Status::NULL)),
+        _ => arrival.status(permit, layout, usize::MAX).map(Some),
+    }
+}
 
-    // SAFETY: as above. The matched message is received with the arguments that are given.
+fn receive_probed(
+    permit: Permit,
+    manner: Manner,
+    layout: &'static Layout,
+    peer: &Peer,
+    probed: Status,
+    output: &mut Part<'_>,
+) -> Result<Handle> {
+    let Status { source_rank: rank, tag, count } = probed;
+    let mut plan = manner.plan(&permit, Family::Receive, layout, &[])?;
+    plan.label.peers = Peers::From(rank, 1, tag);
+    let (comm, mut found, mut arrival) = (peer.comm()?, 0, Arrival::new());
+    // SAFETY: the permit allows the calls, and the communicator is usable. The message is
+    // received with the arguments that are given.
     let start = |launch: &mut Launch<'_>| unsafe {
+        if library().mishandles_matched_probes {
+            // Only a plain receive on another thread could have taken the message meanwhile.
+            let start = |address, count, datatype, request| {
+                ffi::MPI_Irecv(address, count, datatype, rank, tag, comm.raw(), request)
+            };
+            return launch.receive((comm, rank), 0..count, false, start);
+        }
         let mut message: MPI_Message = ffi::RSMPI_MESSAGE_NULL;
         checked(|| {
             ffi::MPI_Improbe(rank, tag, comm.raw(), &mut found, &mut message, arrival.as_mut_ptr())
@@ -184,6 +223,5 @@ pub(crate) fn receive_if_queued<T: Receivable, B>(
             ffi::MPI_Imrecv(address, count, datatype, &mut message, request)
         })
     };
-    let handle = launch(permit, plan, None, Some(output(&mut room).part()), start)?;
-    Ok(Some((room, handle)))
+    launch(permit, plan, None, Some(output), start)
 }

@@ -30,7 +30,6 @@ pub(crate) fn admit(region: &Region, bytes: &Span, intent: Intent, site: Site) -
 }
 
 /// As `admit`, for each run of a selection of elements of `size`.
-#[inline]
 pub(crate) fn admit_all(
     region: &Region,
     selection: &Selection<'_>,

@@ -69,7 +69,6 @@ impl Handle {
     }
 
     /// The outcome, once there is one. The handle must not be used again after that.
-    #[inline]
     pub(crate) fn try_finish(&mut self) -> Option<Result<Outcome>> {
         self.slot.map_or(Some(Ok(Outcome::Nothing)), |slot| self.collect(slot, 1))
     }

@@ -134,15 +134,28 @@ pub(crate) struct Plan {
 }
 
 /// Starts an operation that reads `input` and writes `output`, with the calls in `start`.
-#[inline(always)]
+#[inline]
 pub(crate) fn launch(
-    mut permit: Permit,
+    permit: Permit,
     plan: Plan,
     input: Option<&mut Part<'_>>,
     output: Option<&mut Part<'_>>,
     start: impl FnOnce(&mut Launch<'_>) -> Result<()>,
 ) -> Result<Handle> {
-    let Plan { label, family, layout, takes_displacements, is_limited } = plan;
+    let mut start = Some(start);
+    let mut start_once = |launch: &mut Launch<'_>| start.take().map_or(Ok(()), |it| it(launch));
+    lease_and_start(permit, &plan, input, output, &mut start_once)
+}
+
+/// Not generic, so that a program holds it once and not for each call.
+fn lease_and_start(
+    mut permit: Permit,
+    plan: &Plan,
+    input: Option<&mut Part<'_>>,
+    output: Option<&mut Part<'_>>,
+    start: &mut dyn FnMut(&mut Launch<'_>) -> Result<()>,
+) -> Result<Handle> {
+    let Plan { label, family, layout, takes_displacements, is_limited } = *plan;
     if let Some(part) = &input {
         assert!(!part.role().writes() && part.size() == layout.size());
         permit = prepare(permit, part, Intent::Send, &label)?;
@@ -184,7 +197,6 @@ fn prepare(permit: Permit, part: &Part<'_>, intent: Intent, label: &Label) -> Re
     permit.set_aside(admit)
 }
 
-#[inline(always)]
 fn lease(
     permit: &Permit,
     operation: &mut Operation,

@@ -9,6 +9,8 @@ use std::time::Duration;
 
 use mpi::ffi::{self, MPI_Comm, MPI_Errhandler};
 
+use super::library::library;
+use crate::counters::{OPERATIONS_IN_FLIGHT, SENDS_PROTECTED};
 use crate::error::{Error, ErrorKind, Result};
 use crate::{report, sys};
 
@@ -49,10 +51,22 @@ extern "C" fn on_error(_: *mut MPI_Comm, code: *mut c_int) {
     // SAFETY: MPI passes a pointer to the error code.
     let code = unsafe { *code };
     if OUR_CALL.get().is_none() {
-        report::warn(format_args!("an MPI call failed, and errors are fatal: {}", describe(code)));
+        let (error, hint) = (describe(code), likely_cause());
+        report::warn(format_args!("an MPI call failed, and errors are fatal: {error}{hint}"));
         end_job(1);
     }
     OUR_CALL.set(Some(code));
+}
+
+/// A library that cannot register memory says little more than that it failed.
+fn likely_cause() -> &'static str {
+    let may_be_protecting = SENDS_PROTECTED.get() > 0 && OPERATIONS_IN_FLIGHT.get() > 0;
+    if may_be_protecting && library().registers_memory {
+        return "\n  If it was given elements of a GuardedVec that a guarded send is still reading: those \
+                pages are read-only, and cannot be registered with the network. Send them with \
+                isend_range, wait for that send first, or set GUARDED_MPI_ON_CONFLICT=snapshot.";
+    }
+    ""
 }
 
 /// Ends every rank, from any thread, while MPI is running.

@@ -30,6 +30,9 @@ pub(crate) struct Library {
     pub(crate) ends_communicator_with_request: bool,
     /// `MPI_Comm_disconnect` may wait until every request on the communicator has been freed.
     pub(crate) disconnect_waits_for_requests: bool,
+    /// A message that is taken by a matched probe may arrive wrong, or leave a synchronous sender
+    /// waiting for ever.
+    pub(crate) mishandles_matched_probes: bool,
     /// The value of `MPI_IN_PLACE`, which `mpi-sys` does not export.
     in_place: Option<usize>,
 }
@@ -51,6 +54,7 @@ fn recognise() -> Library {
         registers_memory: true,
         ends_communicator_with_request: false,
         disconnect_waits_for_requests: true,
+        mishandles_matched_probes: false,
         in_place: None,
     };
     // By its symbols, because vendors ship Open MPI under names of their own.
@@ -58,7 +62,8 @@ fn recognise() -> Library {
         let open_mpi =
             Library { disconnect_waits_for_requests: false, in_place: Some(1), ..careful };
         return match open_mpi::layer() {
-            open_mpi::Layer::Other => Library {
+            layer @ (open_mpi::Layer::Ucx | open_mpi::Layer::Cm) => Library {
+                mishandles_matched_probes: matches!(layer, open_mpi::Layer::Cm),
                 overruns_receives: false,
                 registers_memory: sys::has_rdma_device(),
                 ..open_mpi

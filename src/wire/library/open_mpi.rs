@@ -51,9 +51,12 @@ struct List {
 /// The layer that carries point-to-point messages.
 pub(super) enum Layer {
     /// `ob1`, or one that may wrap it.
-    Ob1 { copies_in_kernel: bool, registers_memory: bool },
-    /// `ucx` or `cm`.
-    Other,
+    Ob1 {
+        copies_in_kernel: bool,
+        registers_memory: bool,
+    },
+    Ucx,
+    Cm,
 }
 
 pub(super) fn is_loaded() -> bool {
@@ -73,8 +76,10 @@ pub(super) fn layer() -> Layer {
     let component = symbol(c"mca_pml_base_selected_component");
     // SAFETY: that is the symbol's type.
     let name = component.map(|component| unsafe { name_of(component.as_ptr()) });
-    if matches!(name.as_deref(), Some("ucx" | "cm")) {
-        return Layer::Other;
+    match name.as_deref() {
+        Some("ucx") => return Layer::Ucx,
+        Some("cm") => return Layer::Cm,
+        _ => {}
     }
     let Some(transports) = transports().filter(|_| name.as_deref() == Some("ob1")) else {
         return Layer::Ob1 { copies_in_kernel: false, registers_memory: true };
