@@ -29,6 +29,7 @@ mod overlap;
 mod overruns;
 mod portability;
 mod ranges;
+mod rdma;
 mod receive_kinds;
 mod receives;
 mod registration;
