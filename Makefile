@@ -1,12 +1,13 @@
 # Each target installs MPI and libclang if they are missing.
 # MPI=openmpi, mpich, openmpi5 or mpich5 picks one; the default is the one on the PATH.
+# LAYER=ucx or cm picks one of Open MPI's point-to-point layers instead of ob1.
 
 RANKS ?= 2
 FEATURES := --features complex,derive,ndarray
 WITH_MPI := .ci/with-mpi
-export MPI
+export MPI LAYER
 
-.PHONY: demo run test test-mpi5 loom loom-mutants stress hosts bench lint package
+.PHONY: demo run test test-mpi5 loom loom-mutants stress hosts rdma bench lint package
 
 demo: EXAMPLE = table
 demo: run
@@ -35,6 +36,10 @@ stress:
 
 hosts:
 	.ci/hosts
+
+# make rdma ARGS=--short, or ARGS='--layer ucx rdma:: table'
+rdma:
+	.ci/rdma $(ARGS)
 
 bench:
 	.ci/bench $(ARGS)

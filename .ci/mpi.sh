@@ -1,6 +1,7 @@
 # Sourced by the other scripts: installs what is missing, and selects an MPI.
 #
 # MPI is unset for the one on the PATH, or one of: openmpi mpich openmpi5 mpich5.
+# LAYER is unset for Open MPI's ob1, or one of its other point-to-point layers: ucx cm.
 # Afterwards MPICC, MPIEXEC and CARGO_TARGET_DIR are set, and jobs stay on this machine.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
@@ -94,13 +95,33 @@ esac
 # mpi-sys does not rebuild when MPICC changes, so each MPI has a target folder of its own.
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$root/target}${MPI:+/$MPI}
 
-while IFS='=' read -r name value; do
-    [ -n "${!name+set}" ] || export "$name=$value"
-done < <(grep -v '^#' "$root/tests/local-mpi.env")
-
 is_hydra() {
     $MPIEXEC --version 2>&1 | grep HYDRA >/dev/null
 }
+
+# Open MPI is given only the one layer, so a job fails rather than fall back to another.
+case "${LAYER:-}" in
+"" | ob1) ;;
+ucx) # Over shared memory. Unless told `any`, Open MPI uses UCX only with a Mellanox card.
+    export OMPI_MCA_pml=ucx OMPI_MCA_pml_ucx_tls=any OMPI_MCA_pml_ucx_devices=any UCX_TLS=sm,self
+    ;;
+cm) # On libfabric, over loopback TCP.
+    export OMPI_MCA_pml=cm OMPI_MCA_mtl=ofi OMPI_MCA_mtl_ofi_provider_include='tcp;ofi_rxm'
+    export FI_PROVIDER='tcp;ofi_rxm' FI_TCP_IFACE=lo
+    ;;
+*)
+    echo "LAYER=$LAYER is not one of: ob1 ucx cm" >&2
+    exit 1
+    ;;
+esac
+if [ -n "${LAYER:-}" ] && is_hydra; then
+    echo "LAYER=$LAYER is a layer of Open MPI, and $MPIEXEC is MPICH's. Use MPI=openmpi." >&2
+    exit 1
+fi
+
+while IFS='=' read -r name value; do
+    [ -n "${!name+set}" ] || export "$name=$value"
+done < <(grep -v '^#' "$root/tests/local-mpi.env")
 
 # launch RANKS PROGRAM [ARGUMENTS]
 launch() {
