@@ -101,7 +101,8 @@ impl Arena {
 
     fn map_views(&self) -> nix::Result<()> {
         if self.file.is_none() {
-            return self.views.open(0..self.len);
+            // SAFETY: the reservation is fresh.
+            return unsafe { self.views.open(0..self.len) };
         }
         for view in [self.user(), self.wire()] {
             // SAFETY: both views lie in the fresh reservation, which holds no data.

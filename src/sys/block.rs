@@ -24,7 +24,7 @@ pub(crate) struct Block {
     /// `None` in a forked child, which must not touch the pool and uses the heap.
     extent: Option<Extent>,
     /// Read only by the drop: `Relaxed`.
-    had_long_window: AtomicBool,
+    had_window: AtomicBool,
 }
 
 impl Block {
@@ -32,7 +32,7 @@ impl Block {
     /// has been touched; otherwise its contents are unspecified.
     #[inline]
     pub(crate) fn allocate(bytes: usize, allow_huge: bool, zeroed: bool) -> nix::Result<Self> {
-        let (bytes, had_long_window) = (bytes.max(1), AtomicBool::new(false));
+        let (bytes, had_window) = (bytes.max(1), AtomicBool::new(false));
         if is_forked_child() {
             let layout = heap_layout(bytes)?;
             // SAFETY: the layout is not empty.
@@ -40,18 +40,12 @@ impl Block {
             if user == 0 {
                 return Err(Errno::ENOMEM);
             }
-            return Ok(Self {
-                user,
-                wire: user,
-                len: layout.size(),
-                extent: None,
-                had_long_window,
-            });
+            return Ok(Self { user, wire: user, len: layout.size(), extent: None, had_window });
         }
         let extent = Extent::allocate(bytes, allow_huge, zeroed)?;
         let (len, offset) = (extent.len(), extent.locate(0..0).start);
         let (user, wire) = (extent.arena().user() + offset, extent.arena().wire() + offset);
-        Ok(Self { user, wire, len, extent: Some(extent), had_long_window })
+        Ok(Self { user, wire, len, extent: Some(extent), had_window })
     }
 
     #[inline]
@@ -157,7 +151,7 @@ impl Block {
         max_mappings: usize,
     ) -> Option<Window> {
         let extent = self.extent.as_ref()?;
-        let owner = self.own(run_off);
+        let owner = self.own();
         Window::open(Some(extent.arena()), extent.locate(pages), run_off, owner, max_mappings)
     }
 
@@ -170,14 +164,13 @@ impl Block {
     ) -> Option<Window> {
         // Few sizes, so that idle ones are found. The excess is never touched.
         let len = len.max(page_size()).next_power_of_two();
-        Window::open(None, 0..len, run_off, self.own(run_off), max_mappings)
+        Window::open(None, 0..len, run_off, self.own(), max_mappings)
     }
 
-    fn own(&self, run_off: RunOff) -> usize {
-        if run_off == RunOff::Long {
-            self.had_long_window.store(true, Ordering::Relaxed);
-        }
-        self.user
+    /// The block's addresses, for a window that is about to be opened.
+    fn own(&self) -> Range<usize> {
+        self.had_window.store(true, Ordering::Relaxed);
+        self.user..self.user + self.len
     }
 
     /// Keeps the memory out of the pool for good.
@@ -192,7 +185,7 @@ impl Drop for Block {
         match self.extent.take() {
             Some(extent) if is_forked_child() => std::mem::forget(extent),
             Some(extent) => {
-                if *self.had_long_window.get_mut() {
+                if *self.had_window.get_mut() {
                     window::disown(self.user);
                 }
                 // SAFETY: the block was the extent's only holder, and whoever protects or diverts

@@ -40,7 +40,8 @@ impl Mapping {
     /// pages, and the first is committed at once.
     pub(crate) fn writable(len: usize, huge: bool) -> nix::Result<Self> {
         let mapping = Self::reserve(len, huge_page_size(), 0)?;
-        mapping.open(0..len)?;
+        // SAFETY: the reservation is fresh.
+        unsafe { mapping.open(0..len) }?;
         if huge {
             // SAFETY: the memory is writable and no one else's, and the advice changes no contents.
             unsafe {
@@ -52,11 +53,17 @@ impl Mapping {
         Ok(mapping)
     }
 
-    /// Makes `pages` writable. They take memory as they are written.
-    pub(super) fn open(&self, pages: Range<usize>) -> nix::Result<()> {
+    /// Makes `pages` writable zeroes, which take memory as they are written.
+    ///
+    /// # Safety
+    /// They must hold no data.
+    pub(super) unsafe fn open(&self, pages: Range<usize>) -> nix::Result<()> {
         assert!(self.start + pages.end <= self.whole.end);
-        // SAFETY: the pages are this mapping's, and they only gain access.
-        unsafe { mman::mprotect(pointer(self.start + pages.start), pages.len(), READ_WRITE) }
+        let address = NonZeroUsize::new(self.start + pages.start);
+        let len = NonZeroUsize::new(pages.len()).ok_or(Errno::EINVAL)?;
+        let flags = MapFlags::MAP_PRIVATE | MapFlags::MAP_NORESERVE | MapFlags::MAP_FIXED;
+        // SAFETY: the pages are this mapping's, and the caller's promise.
+        unsafe { mman::mmap_anonymous(address, len, READ_WRITE, flags) }.map(drop)
     }
 
     pub(super) fn leave_out_of_core_files(&self, pages: Range<usize>) {

@@ -23,8 +23,9 @@ const MAX_IDLE: usize = 256;
 const MAX_IDLE_BYTES: usize = 128 << 20;
 /// A quarter of the address space that a process has on x86-64.
 const MAX_LONG_BYTES: usize = 32 << 40;
-/// How many idle windows with a long run-off outlive the buffer that they were last used for.
-const MAX_ORPHANS: usize = 2;
+/// How many idle windows outlive the buffer that they were last used for, by kind of run-off. A
+/// program that makes new buffers at each step gets the same memory, and can use them again.
+const MAX_ORPHANS: [usize; 2] = [32, 2];
 const NO_OWNER: usize = 0;
 
 static IDLE: Mutex<Idle> = Mutex::new(Idle { strips: BTreeMap::new(), bytes: 0, clock: 0 });
@@ -72,12 +73,12 @@ pub(crate) fn window_mappings() -> usize {
 
 impl Window {
     /// A window whose body is `pages` of `arena`, or without an arena, as many private bytes.
-    /// `None` if windows would take more than `max_mappings`, or the kernel refuses.
+    /// It is for the block at the addresses given. `None` if windows would take more than `max_mappings`, or the kernel refuses.
     pub(super) fn open(
         arena: Option<&Arena>,
         pages: Range<usize>,
         run_off: RunOff,
-        owner: usize,
+        Range { start: owner, end }: Range<usize>,
         max_mappings: usize,
     ) -> Option<Self> {
         let shows = arena.map_or(0, |arena| arena.wire() + pages.start);
@@ -87,6 +88,13 @@ impl Window {
         if let Some(mut strip) = found.map(|(key, _)| *key).map(|key| idle.remove(key)) {
             strip.owner = owner;
             return Some(Self(Some(strip)));
+        }
+        // Ranges that never recur must not pile up, so idle windows show a block twice at most.
+        let shows_owner = |strip: &Strip| strip.owner == owner && strip.shape.shows != 0;
+        let shown = idle.strips.values().filter(|strip| shows_owner(strip));
+        let mut shown: usize = shown.map(|strip| strip.shape.len).sum();
+        while shown > 2 * (end - owner) {
+            shown -= idle.remove_oldest(shows_owner)?.shape.len;
         }
         while window_mappings() + MAPPINGS_EACH > max_mappings {
             idle.remove_oldest(|_| true)?;
@@ -126,7 +134,8 @@ fn map(arena: Option<&Arena>, pages: Range<usize>, run_off: RunOff) -> nix::Resu
     // A huge page is mapped as one only at its own alignment.
     let alignment = if arena.is_some() && pages.len() >= huge { huge } else { page };
     let mapping = Mapping::reserve(len, alignment, pages.start.wrapping_sub(page))?;
-    mapping.open(0..len)?;
+    // SAFETY: the reservation is fresh.
+    unsafe { mapping.open(0..len) }?;
     mapping.leave_out_of_core_files(0..len);
     if let Some(arena) = arena {
         let body = mapping.start() + page;
@@ -182,15 +191,17 @@ pub(super) fn forget(arena: &Arena, pages: Range<usize>) {
     lock(&IDLE).strips.retain(|(shape, _), _| !freed.contains(&shape.shows));
 }
 
-/// Gives back the long run-offs of a block that is being freed, but for a few.
+/// Unmaps the idle windows of a block that is being freed, but for a few.
 pub(super) fn disown(owner: usize) {
-    let is_orphan = |strip: &Strip| strip.shape.run_off == RunOff::Long && strip.owner == NO_OWNER;
     let mut idle = lock(&IDLE);
-    for strip in idle.strips.values_mut().filter(|strip| strip.owner == owner) {
+    let mut orphans = [0; 2];
+    for strip in idle.strips.values_mut().filter(|strip| [owner, NO_OWNER].contains(&strip.owner)) {
         strip.owner = NO_OWNER;
+        orphans[strip.shape.run_off as usize] += 1;
     }
-    let orphans = idle.strips.values().filter(|strip| is_orphan(strip)).count();
-    for _ in MAX_ORPHANS..orphans {
-        idle.remove_oldest(is_orphan);
+    for run_off in [RunOff::Wall, RunOff::Long] {
+        for _ in MAX_ORPHANS[run_off as usize]..orphans[run_off as usize] {
+            idle.remove_oldest(|strip| strip.owner == NO_OWNER && strip.shape.run_off == run_off);
+        }
     }
 }

@@ -29,7 +29,6 @@ macro_rules! intercept {
 intercept! {
     MPI_Isend => PMPI_Isend(buffer; count: c_int, datatype: MPI_Datatype, peer: c_int, tag: c_int);
     MPI_Irecv => PMPI_Irecv(buffer; count: c_int, datatype: MPI_Datatype, peer: c_int, tag: c_int);
-    MPI_Send_init => PMPI_Send_init(buffer; count: c_int, datatype: MPI_Datatype, peer: c_int, tag: c_int);
     MPI_Iallreduce => PMPI_Iallreduce(send, receive; count: c_int, datatype: MPI_Datatype, op: MPI_Op);
 }
 
@@ -60,9 +59,9 @@ fn every_address_handed_to_mpi_stays_writable() {
             let _summing = fresh().iall_reduce(fresh(), world, SystemOperation::sum())?;
             if world.rank() == 0 {
                 assert_eq!(protection(buffer.as_ptr()) == region::Protection::READ, len == LARGE);
-                assert_writable(7, len);
+                assert_writable(6, len);
                 Alias::of(&mut buffer).write(0, 2);
-                assert_writable(7, len);
+                assert_writable(6, len);
                 go(1);
             }
             Ok(guarded_mpi::wait_all()?)
