@@ -23,8 +23,8 @@ impl Call {
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Peers {
     /// The first rank, how many there are, and the tag.
-    To(Rank, usize, Tag),
-    From(Rank, usize, Tag),
+    To(Rank, u32, Tag),
+    From(Rank, u32, Tag),
     Root(Rank),
     All,
 }

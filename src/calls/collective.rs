@@ -145,7 +145,7 @@ impl<'c> Collective<'c> {
             takes_displacements: blocks.as_ref().map_or([false; 2], |it| it.takes_displacements),
             is_limited: true,
         };
-        launch(permit, plan, input, output, |launch| {
+        launch(&permit, &plan, input, output, |launch| {
             if let Some(anchor) = comm.anchor(launch.permit())? {
                 launch.keep(Box::new(anchor));
             }

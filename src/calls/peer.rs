@@ -32,7 +32,7 @@ impl Peer {
         Ok(Self { comm: Comm::of(permit, comm)?, rank: ffi::MPI_ANY_SOURCE })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn at(
         permit: &Permit,
         comm: &(impl Communicator + ?Sized),

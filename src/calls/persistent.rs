@@ -48,7 +48,7 @@ impl Route {
     #[inline]
     pub(crate) fn send<T: Element>(&self, call: Call, input: Input<'_, T>) -> Result<Handle> {
         let message = (&self.peer, 0..input.count());
-        point_to_point::send(enter()?, self.manner(call), input, &[message])
+        point_to_point::send(&enter()?, self.manner(call), input, &[message])
     }
 
     #[inline]
@@ -58,6 +58,6 @@ impl Route {
         output: Output<'_, T>,
     ) -> Result<Handle> {
         let message = (&self.peer, 0..output.count());
-        point_to_point::receive(enter()?, self.manner(call), output, &[message])
+        point_to_point::receive(&enter()?, self.manner(call), output, &[message])
     }
 }

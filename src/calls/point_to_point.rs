@@ -43,9 +43,9 @@ impl Manner {
         Self { is_synchronous: true, ..self }
     }
 
-    #[inline]
+    #[inline(always)]
     fn plan(
-        self,
+        &self,
         permit: &Permit,
         family: Family,
         layout: &'static Layout,
@@ -54,7 +54,7 @@ impl Manner {
         check_tag(permit, self.tag, family)?;
         let first = messages.first().map_or(ffi::MPI_PROC_NULL, |(peer, _)| peer.rank());
         let peers = if family == Family::Send { Peers::To } else { Peers::From };
-        let label = Label { call: self.call, peers: peers(first, messages.len(), self.tag) };
+        let label = Label { call: self.call, peers: peers(first, messages.len() as u32, self.tag) };
         Ok(Plan {
             label,
             family,
@@ -72,28 +72,28 @@ pub(super) fn check_tag(permit: &Permit, tag: Tag, family: Family) -> Result<()>
 }
 
 /// The peers must be destinations.
-#[inline]
+#[inline(always)]
 pub(crate) fn send<T: Element>(
-    permit: Permit,
+    permit: &Permit,
     manner: Manner,
     mut input: Input<'_, T>,
     messages: &[Message<'_>],
 ) -> Result<Handle> {
-    let layout = Layout::of::<T>(&permit)?;
-    send_part(permit, manner, layout, input.part(), messages)
+    let layout = Layout::of::<T>(permit)?;
+    send_part(permit, &manner, layout, input.part(), messages)
 }
 
 fn send_part(
-    permit: Permit,
-    manner: Manner,
+    permit: &Permit,
+    manner: &Manner,
     layout: &'static Layout,
     input: &mut Part<'_>,
     messages: &[Message<'_>],
 ) -> Result<Handle> {
-    let plan = manner.plan(&permit, Family::Send, layout, messages)?;
+    let plan = manner.plan(permit, Family::Send, layout, messages)?;
     assert!(messages.iter().all(|(_, elements)| elements.end <= input.count()));
     let start = if manner.is_synchronous { ffi::MPI_Issend } else { ffi::MPI_Isend };
-    launch(permit, plan, Some(input), None, |launch| {
+    launch(permit, &plan, Some(input), None, |launch| {
         messages.iter().try_for_each(|(peer, elements)| {
             let (comm, address) =
                 (peer.comm()?, launch.input().wrapping_byte_add(elements.start * layout.size()));
@@ -108,30 +108,30 @@ fn send_part(
 }
 
 /// The elements of `messages` must not overlap.
-#[inline]
+#[inline(always)]
 pub(crate) fn receive<T: Receivable>(
-    permit: Permit,
+    permit: &Permit,
     manner: Manner,
     mut output: Output<'_, T>,
     messages: &[Message<'_>],
 ) -> Result<Handle> {
-    let layout = Layout::of::<T>(&permit)?;
-    receive_part(permit, manner, layout, output.part(), messages)
+    let layout = Layout::of::<T>(permit)?;
+    receive_part(permit, &manner, layout, output.part(), messages)
 }
 
 fn receive_part(
-    permit: Permit,
-    manner: Manner,
+    permit: &Permit,
+    manner: &Manner,
     layout: &'static Layout,
     output: &mut Part<'_>,
     messages: &[Message<'_>],
 ) -> Result<Handle> {
-    let plan = manner.plan(&permit, Family::Receive, layout, messages)?;
+    let plan = manner.plan(permit, Family::Receive, layout, messages)?;
     // Otherwise it is an update: any of several messages may be short, and leave bytes to keep.
     if matches!(messages, [(_, only)] if only.start == 0) {
         output.receive_only();
     }
-    launch(permit, plan, None, Some(output), |launch| {
+    launch(permit, &plan, None, Some(output), |launch| {
         messages.iter().try_for_each(|(peer, elements)| {
             let (comm, rank) = (peer.comm()?, peer.rank());
             // SAFETY: it makes the receive with the arguments that it is given.
@@ -162,16 +162,16 @@ fn receive_part(
 /// `output` then names the room. The operation has no status if plain rsmpi took the message.
 #[inline]
 pub(crate) fn receive_if_queued<T: Receivable, B>(
-    permit: Permit,
+    permit: &Permit,
     manner: Manner,
     peer: &Peer,
     make_room: impl FnOnce(Status) -> Result<B>,
     output: impl FnOnce(&mut B) -> Output<'_, T>,
 ) -> Result<Option<(B, Handle)>> {
-    let (layout, _turn) = (Layout::of::<T>(&permit)?, PROBING.take());
-    let Some(probed) = probe(&permit, layout, peer, manner.tag)? else { return Ok(None) };
+    let (layout, _turn) = (Layout::of::<T>(permit)?, PROBING.take());
+    let Some(probed) = probe(permit, layout, peer, manner.tag)? else { return Ok(None) };
     let mut room = make_room(probed)?;
-    let handle = receive_probed(permit, manner, layout, peer, probed, output(&mut room).part())?;
+    let handle = receive_probed(permit, &manner, layout, peer, probed, output(&mut room).part())?;
     Ok(Some((room, handle)))
 }
 
@@ -190,15 +190,15 @@ fn probe(permit: &Permit, layout: &Layout, peer: &Peer, tag: Tag) -> Result<Opti
 }
 
 fn receive_probed(
-    permit: Permit,
-    manner: Manner,
+    permit: &Permit,
+    manner: &Manner,
     layout: &'static Layout,
     peer: &Peer,
     probed: Status,
     output: &mut Part<'_>,
 ) -> Result<Handle> {
     let Status { source_rank: rank, tag, count } = probed;
-    let mut plan = manner.plan(&permit, Family::Receive, layout, &[])?;
+    let mut plan = manner.plan(permit, Family::Receive, layout, &[])?;
     plan.label.peers = Peers::From(rank, 1, tag);
     let (comm, mut found, mut arrival) = (peer.comm()?, 0, Arrival::new());
     // SAFETY: the permit allows the calls, and the communicator is usable. The message is
@@ -223,5 +223,5 @@ fn receive_probed(
             ffi::MPI_Imrecv(address, count, datatype, &mut message, request)
         })
     };
-    launch(permit, plan, None, Some(output), start)
+    launch(permit, &plan, None, Some(output), start)
 }

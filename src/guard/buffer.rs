@@ -122,6 +122,14 @@ impl<M: Memory, L: Clone> Guard<M, L> {
         })
     }
 
+    /// Whether `bytes` are in no receive, and no page of the buffer is protected or diverted.
+    #[inline]
+    pub(crate) fn is_plain(&self, bytes: &Span) -> bool {
+        self.is_pristine()
+            || (self.lacks(SENDING | REMAPPED)
+                && lock(&self.locked).state.receives.find(bytes, |_| true).is_none())
+    }
+
     /// A span around `offset` in which `intent` is allowed until the next claim. It may be empty.
     pub(crate) fn clear_span(&self, offset: usize, intent: Intent) -> Span {
         lock(&self.locked).state.clear_span(offset, intent)

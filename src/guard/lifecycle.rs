@@ -13,7 +13,7 @@ use crate::sync::{Mutex, lock};
 
 /// Finished operations beyond this many are freed. The others are reused, since building one
 /// takes longer than a small send.
-const MAX_SPARES: usize = 16_384;
+const MAX_SPARES: usize = 1024;
 
 /// Counts an operation. It is called under the lock, so the counters need no atomic update.
 pub(crate) trait Tally {

@@ -98,7 +98,7 @@ pub(super) unsafe fn gather(
 ///
 /// # Safety
 /// As for `put`, for elements of `size`.
-#[inline]
+#[inline(never)]
 pub(super) unsafe fn scatter(
     block: &Block,
     views: &Views<'_>,

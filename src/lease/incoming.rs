@@ -2,10 +2,12 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::copy::{gather, scatter};
+use super::copy::{copy, gather, put, scatter};
 use super::landing::Landing;
-use super::part::{Loan, Part, Role, Terms};
+use super::memory::window_budget;
+use super::part::{BRIEF, Loan, Part, Role, Terms};
 use super::region::{Claimant, Region};
 use super::selection::Selection;
 use super::staging::Staging;
@@ -13,12 +15,15 @@ use crate::config::OnConflict;
 use crate::counters::{self, Counter};
 use crate::error::Result;
 use crate::guard::{Closing, ReceiveClaim, Refresh, Runs, Span, pages_around, pages_within};
-use crate::sys::{self, RunOff};
+use crate::sys::{self, RunOff, Window};
 
 /// The address of a lease of no bytes. MPICH refuses one that equals the input's.
 const NOWHERE: *mut u8 = std::ptr::dangling_mut::<u128>().wrapping_add(1).cast();
-/// Below this, a copy costs less than readying the wire view, and gives a fence one address.
-const SMALLEST_IN_PLACE: usize = 4000;
+/// How many leases may keep a pad.
+const MAX_PADS: usize = 64;
+
+/// How many do. It only steers a choice: `Relaxed`.
+static PADS: AtomicUsize = AtomicUsize::new(0);
 
 /// Memory that stays writable, at one address, from `acquire` until `release`.
 pub(crate) struct Incoming {
@@ -34,6 +39,8 @@ pub(crate) struct Incoming {
     target: Option<Target>,
     /// By message.
     landings: Vec<Option<Landing>>,
+    /// A landing for brief messages, which stays from one operation to the next.
+    pad: Option<Window>,
 }
 
 struct Target {
@@ -47,6 +54,8 @@ enum Place {
     /// MPI writes the wire view from `start` on, with the elements end to end if `is_packed`.
     /// With `is_whole`, all of the block is the receive's.
     Direct { start: usize, is_packed: bool, is_whole: bool },
+    /// A brief part, from this byte on.
+    Copied(usize),
     /// The elements, and their size.
     Staged(Selection<'static>, usize),
 }
@@ -65,6 +74,7 @@ impl Incoming {
             staging: Staging::default(),
             target: None,
             landings: Vec::new(),
+            pad: None,
         }
     }
 
@@ -94,7 +104,6 @@ impl Incoming {
     }
 
     /// The guard must have admitted the part. After an error it can be tried again.
-    #[inline(always)]
     pub(crate) fn acquire(
         &mut self,
         part: &Part<'_>,
@@ -116,6 +125,56 @@ impl Incoming {
         Ok(())
     }
 
+    /// As `acquire`, for elements without gaps. It is `false` if staging memory is short.
+    ///
+    /// # Safety
+    /// [`Part::is_brief`] must hold.
+    #[inline(always)]
+    pub(crate) unsafe fn acquire_brief(
+        &mut self,
+        part: &Part<'_>,
+        is_limited: bool,
+        claimant: Claimant,
+    ) -> bool {
+        let (Some(Loan { region, .. }), bytes) = (part.loan(), part.bytes()) else { return false };
+        let Ok(address) = self.staging.reserve(bytes.len(), is_limited) else { return false };
+        (self.address, self.len, self.kept, self.arrived) = (address, bytes.len(), 0, 0);
+        if part.role() == Role::Update {
+            // SAFETY: the bytes are readable and initialized, and the buffer is borrowed.
+            unsafe { copy(region.block().user(bytes.start), address, bytes.len()) };
+            self.arrived = bytes.len();
+        }
+        let (claim, _) =
+            region.guard().claim_receive(Runs::One(part.claimed_bytes()), None, claimant);
+        let (region, place) = (Arc::clone(region), Place::Copied(bytes.start));
+        // The lease is idle, so there is nothing to drop, and looking would cost a copy.
+        std::mem::forget(self.target.replace(Target { region, claim, place, is_watched: false }));
+        self.counter = Some(&counters::RECEIVES_COPIED);
+        true
+    }
+
+    /// Has a brief receive arrive in front of an inaccessible page, if the lease can have a pad.
+    #[inline]
+    pub(crate) fn use_pad(&mut self) -> bool {
+        let is_brief = matches!(self.target, Some(Target { place: Place::Copied(_), .. }));
+        if !is_brief || self.arrived > 0 || (self.pad.is_none() && !self.make_pad()) {
+            return false;
+        }
+        self.address = self.pad.as_ref().map_or(self.address, Window::body);
+        true
+    }
+
+    #[cold]
+    fn make_pad(&mut self) -> bool {
+        if let Some(target) =
+            self.target.as_ref().filter(|_| PADS.load(Ordering::Relaxed) < MAX_PADS)
+        {
+            self.pad = target.region.block().private_window(BRIEF, RunOff::Wall, window_budget());
+            PADS.fetch_add(usize::from(self.pad.is_some()), Ordering::Relaxed);
+        }
+        self.pad.is_some()
+    }
+
     #[inline(always)]
     fn claim(
         &mut self,
@@ -126,7 +185,7 @@ impl Incoming {
     ) -> Result<()> {
         let (region, len, role) = (loan.region, part.len(), part.role());
         let is_whole = matches!(role, Role::OwnedReceive | Role::FreshReceive);
-        let bytes = if is_whole { 0..region.block().len() } else { part.bytes() };
+        let bytes = part.claimed_bytes();
         let is_contiguous = part.selection().is_contiguous();
         let runs = match is_contiguous {
             true => Runs::One(bytes.clone()),
@@ -135,7 +194,7 @@ impl Incoming {
         let policy = region.policy();
         let fits_in_place = is_contiguous || part.ranges_in_place(terms).is_some();
         let closing = closing(loan, part, &bytes, policy, terms, fits_in_place);
-        let wants_direct = fits_in_place && (len >= SMALLEST_IN_PLACE || closing.is_some());
+        let wants_direct = fits_in_place && (len > BRIEF || closing.is_some());
         let refresh = (wants_direct && region.block().has_two_views()).then(|| {
             let margin = closing.as_ref().map_or(0..0, |closing| closing.margin.clone());
             let rejoin = if margin.is_empty() { loan.own_pages(&bytes) } else { margin };
@@ -208,7 +267,7 @@ impl Incoming {
                 };
                 Landing::over(block, own, pages, run_off)?
             }
-            Place::Staged(..) => {
+            Place::Copied(_) | Place::Staged(..) => {
                 Landing::apart(block, self.address.wrapping_add(bytes.start), bytes.len(), run_off)?
             }
         };
@@ -233,11 +292,9 @@ impl Incoming {
         gaps: &[Range<usize>],
         size: usize,
     ) {
-        match (self.landings.get_mut(index).and_then(Option::take), len) {
-            // SAFETY: the caller's promise, and the lease still has the target.
-            (Some(landing), Some(len)) => unsafe { landing.settle(len) },
-            (Some(landing), None) => landing.discard(),
-            (None, _) => {}
+        if index < self.landings.len() {
+            // SAFETY: the caller's promise.
+            unsafe { self.leave_landing(index, len) };
         }
         self.arrived = self.arrived.max(len.unwrap_or(0)).min(self.len);
         // New elements must not show what the memory held before.
@@ -246,6 +303,17 @@ impl Incoming {
                 // SAFETY: the element is in the lease, which is packed, since it has new elements.
                 unsafe { self.address.add(element + gap.start).write_bytes(0, gap.len()) };
             }
+        }
+    }
+
+    /// # Safety
+    /// As for `note_arrival`.
+    unsafe fn leave_landing(&mut self, index: usize, len: Option<usize>) {
+        match (self.landings[index].take(), len) {
+            // SAFETY: the caller's promise, and the lease still has the target.
+            (Some(landing), Some(len)) => unsafe { landing.settle(len) },
+            (Some(landing), None) => landing.discard(),
+            (None, _) => {}
         }
     }
 
@@ -269,28 +337,36 @@ impl Incoming {
     #[inline]
     #[must_use]
     pub(crate) unsafe fn release(&mut self, failure: Option<Claimant>) -> bool {
-        self.landings.clear();
-        let had_waiters =
-            self.target.take().is_some_and(|Target { region, claim, place, .. }| {
-                region.release_receive(claim, failure, |views| {
-                    if let Place::Staged(selection, size) = &place {
-                        // SAFETY: the staging memory holds that many bytes, and the claim keeps safe
-                        // code off the elements.
-                        unsafe {
-                            scatter(
-                                region.block(),
-                                views,
-                                (selection, *size),
-                                self.address,
-                                self.arrived,
-                            )
-                        };
+        if !self.landings.is_empty() {
+            self.landings.clear();
+        }
+        let mut had_waiters = false;
+        if let Some(Target { region, claim, place, .. }) = self.target.take() {
+            let (block, source, len) = (region.block(), self.address, self.arrived);
+            // SAFETY: the staging memory holds that many bytes, and the claim keeps safe code off
+            // the elements.
+            had_waiters = region.release_receive(claim, failure, |views| unsafe {
+                match &place {
+                    Place::Direct { .. } => {}
+                    &Place::Copied(start) if views.is_all_user(&(start..start + len)) => {
+                        copy(source, block.user(start), len)
                     }
-                })
+                    &Place::Copied(start) => put(block, views, source, start..start + len),
+                    Place::Staged(selection, size) => {
+                        scatter(block, views, (selection, *size), source, len)
+                    }
+                }
             });
+        }
         self.staging.release();
         (self.address, self.len, self.arrived, self.counter) = (NOWHERE, 0, 0, None);
         had_waiters
+    }
+}
+
+impl Drop for Incoming {
+    fn drop(&mut self) {
+        PADS.fetch_sub(usize::from(self.pad.is_some()), Ordering::Relaxed);
     }
 }
 

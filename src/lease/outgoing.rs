@@ -84,7 +84,6 @@ impl Outgoing {
     }
 
     /// The guard must have admitted the part. After an error it can be tried again.
-    #[inline(always)]
     pub(crate) fn acquire(
         &mut self,
         part: &mut Part<'_>,
@@ -110,6 +109,21 @@ impl Outgoing {
         }
         self.len = part.len();
         Ok(())
+    }
+
+    /// As `acquire`. It is `false` if staging memory is short.
+    ///
+    /// # Safety
+    /// [`Part::is_brief`] must hold.
+    #[inline(always)]
+    pub(crate) unsafe fn acquire_brief(&mut self, part: &Part<'_>, is_limited: bool) -> bool {
+        let (Some(loan), bytes) = (part.loan(), part.bytes()) else { return false };
+        let Ok(target) = self.staging.reserve(bytes.len(), is_limited) else { return false };
+        // SAFETY: the bytes are open, and the buffer is borrowed, and not as atomics.
+        unsafe { copy(loan.region.block().user(bytes.start), target, bytes.len()) };
+        (self.address, self.len, self.counter) =
+            (target, bytes.len(), Some(&counters::SENDS_COPIED));
+        true
     }
 
     #[inline]
@@ -239,16 +253,17 @@ impl Outgoing {
 
     /// Ends the lease, and says whether a fault may be waiting for that. MPI must have finished
     /// with the memory.
-    #[inline]
+    #[inline(always)]
     #[must_use]
     pub(crate) fn release(&mut self) -> bool {
-        let had_waiters = self.region.take().is_some_and(|region| self.end_claims(&region));
+        let had_waiters = self.region.is_some() && self.end_claims();
         self.staging.release();
         (self.address, self.len, self.counter) = (NOWHERE, 0, None);
         had_waiters
     }
 
-    fn end_claims(&mut self, region: &Region) -> bool {
+    fn end_claims(&mut self) -> bool {
+        let Some(region) = self.region.take() else { return false };
         let (watched, mut had_waiters) = (self.watched.take(), false);
         (self.window, self.is_packed) = (None, true);
         for claim in self.claims.drain(..) {

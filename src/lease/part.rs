@@ -12,6 +12,9 @@ use crate::error::{Result, ensure};
 use crate::guard::{Span, pages_within};
 use crate::sys;
 
+/// Up to this many bytes, a copy costs less than any look at the pages.
+pub(super) const BRIEF: usize = 4096;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Role {
     Send,
@@ -273,6 +276,33 @@ impl<'a> Part<'a> {
         self.len() >= SETTINGS.copy_threshold()
             || policy == OnConflict::Abort
             || self.role == Role::SharedSend
+    }
+
+    /// Whether it is so small, and its buffer so plain, that a bare copy is all that lending takes.
+    /// The guard has then admitted it, and the user view of it is open.
+    #[inline(always)]
+    pub(crate) fn is_brief(&self) -> bool {
+        let (Source::Buffer(Loan { region, .. }), len) = (&self.source, self.len()) else {
+            return false;
+        };
+        len <= BRIEF
+            && len < SETTINGS.copy_threshold()
+            && self.selection.is_range()
+            && self.role != Role::SharedSend
+            && !matches!(region.policy(), OnConflict::Abort | OnConflict::TypesOnly)
+            && !(self.role.writes() && region.is_exposed())
+            && region.guard().is_plain(&self.claimed_bytes())
+    }
+
+    /// What a claim covers: the part, or for a receive that may use all of the memory, that.
+    #[inline(always)]
+    pub(super) fn claimed_bytes(&self) -> Span {
+        match (&self.source, self.role) {
+            (Source::Buffer(loan), Role::OwnedReceive | Role::FreshReceive) => {
+                0..loan.region.block().len()
+            }
+            _ => self.bytes(),
+        }
     }
 
     /// Whether lending the part may need the fault handler.

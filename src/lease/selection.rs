@@ -106,6 +106,11 @@ impl<'a> Selection<'a> {
         self.count
     }
 
+    #[inline]
+    pub(super) fn is_range(&self) -> bool {
+        self.pieces.is_none()
+    }
+
     /// Whether the message is the hull as it lies.
     #[inline]
     pub(crate) fn is_contiguous(&self) -> bool {

@@ -12,10 +12,10 @@ use crate::sys::{self, Mapping, lock};
 
 /// Idle memory beyond this is freed.
 const IDLE_LIMIT: usize = 128 << 20;
-/// This little stays with its holder, and so needs no lock.
+/// Heap memory stays with its holder, and so needs no lock. It is at least this much.
 const KEPT_BYTES: usize = 512;
 /// Up to this much is on the heap, because MPI copies it without pinning it.
-const HEAP_BYTES: usize = 2048;
+const HEAP_BYTES: usize = 4096;
 /// Where a message starts in its page. Some processors copy slowly to a target that lies just past
 /// the source's offset, and buffers and large `Vec`s start at or just after a page boundary.
 const PAGE_OFFSET: usize = 2048;
@@ -50,7 +50,7 @@ pub(crate) struct Staging {
 
 impl Staging {
     /// Makes room for `bytes`. With `is_limited` they count against the staging limit.
-    #[inline]
+    #[inline(always)]
     pub(super) fn reserve(&mut self, bytes: usize, is_limited: bool) -> Result<*mut u8> {
         if is_limited {
             let (charge, limit) =
@@ -60,16 +60,17 @@ impl Staging {
                 .map_err(|used| over_limit(bytes, used, limit))?;
             self.charged += charge;
         }
-        if bytes > HEAP_BYTES || sys::is_forked_child() {
-            return self.take_piece(bytes);
-        }
         if bytes > self.lines.capacity() * size_of::<Line>() {
-            self.lines = Vec::with_capacity(bytes.max(KEPT_BYTES).div_ceil(size_of::<Line>()));
+            self.grow(bytes)?;
         }
         Ok(self.address())
     }
 
-    fn take_piece(&mut self, bytes: usize) -> Result<*mut u8> {
+    fn grow(&mut self, bytes: usize) -> Result<()> {
+        if bytes <= HEAP_BYTES {
+            self.lines = Vec::with_capacity(bytes.max(KEPT_BYTES).div_ceil(size_of::<Line>()));
+            return Ok(());
+        }
         let no_memory =
             || Error::new(ErrorKind::OutOfMemory, format_args!("no memory to stage {bytes} bytes"));
         let capacity = bytes.checked_next_power_of_two().filter(|_| !sys::is_forked_child());
@@ -78,7 +79,7 @@ impl Staging {
             self.release();
             return Err(no_memory());
         }
-        Ok(self.address())
+        Ok(())
     }
 
     #[inline]
@@ -94,8 +95,8 @@ impl Staging {
         if self.charged > 0 {
             STAGING_BYTES.subtract(std::mem::take(&mut self.charged));
         }
-        if let Some(piece) = self.piece.take() {
-            give_back(piece);
+        if self.piece.is_some() {
+            give_back(&mut self.piece);
         }
     }
 }
@@ -127,7 +128,8 @@ fn take(capacity: usize) -> Option<Piece> {
     first
 }
 
-fn give_back(piece: Piece) {
+fn give_back(piece: &mut Option<Piece>) {
+    let Some(piece) = piece.take() else { return };
     if sys::is_forked_child() {
         return std::mem::forget(piece);
     }

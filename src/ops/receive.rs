@@ -150,7 +150,7 @@ impl<T: Element> GuardedVec<T> {
             Ok(buffer)
         };
         let started =
-            point_to_point::receive_if_queued(permit, manner, &peer, make_room, |buffer| {
+            point_to_point::receive_if_queued(&permit, manner, &peer, make_room, |buffer| {
                 buffer.whole_room(true)
             })?;
         let Some((buffer, mut handle)) = started else { return Ok(None) };

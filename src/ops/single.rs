@@ -18,7 +18,7 @@ pub(super) fn send<T: Element>(
 ) -> Result<Handle> {
     let permit = enter()?;
     let message = (&Peer::destination(&permit, peer)?, 0..input.count());
-    point_to_point::send(permit, manner, input, &[message])
+    point_to_point::send(&permit, manner, input, &[message])
 }
 
 #[inline]
@@ -29,7 +29,7 @@ pub(super) fn receive<T: Receivable>(
 ) -> Result<Handle> {
     let permit = enter()?;
     let message = (&Peer::source(&permit, peer)?, 0..output.count());
-    point_to_point::receive(permit, manner, output, &[message])
+    point_to_point::receive(&permit, manner, output, &[message])
 }
 
 /// All of a buffer, for a send that types alone may guard.

@@ -23,7 +23,7 @@ type Site = &'static Location<'static>;
 /// holds them past the patience.
 #[inline]
 pub(crate) fn admit(region: &Region, bytes: &Span, intent: Intent, site: Site) -> Result<()> {
-    if bytes.is_empty() || region.is_clear_for(intent) {
+    if bytes.is_empty() || region.is_clear_for(intent) || region.guard().is_plain(bytes) {
         return Ok(());
     }
     contend(region, bytes, intent, site)

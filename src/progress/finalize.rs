@@ -33,7 +33,7 @@ pub(super) fn finalize(permit: &Permit) {
     print_errors_if_blocked(config.patience);
     drain(permit, &config);
     while !permit.close() {
-        thread::yield_now();
+        permit.set_aside(thread::yield_now);
     }
     // Another thread may have started one meanwhile.
     drain(permit, &config);

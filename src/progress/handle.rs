@@ -22,9 +22,14 @@ static OWES_CANCELS: AtomicBool = AtomicBool::new(false);
 #[inline]
 pub(super) fn issue_owed_cancels(permit: &Permit) {
     if OWES_CANCELS.load(Ordering::Relaxed) {
-        OWES_CANCELS.store(false, Ordering::Relaxed);
-        pending::sweep(permit, |_, has_handle| !has_handle);
+        issue_cancels(permit);
     }
+}
+
+#[cold]
+fn issue_cancels(permit: &Permit) {
+    OWES_CANCELS.store(false, Ordering::Relaxed);
+    pending::sweep(permit, |_, has_handle| !has_handle);
 }
 
 /// Dropping it parks the operation.

@@ -1,6 +1,7 @@
 //! The one way in which an operation starts: lease its parts, make its MPI calls, park it.
 
 use std::any::Any;
+use std::cell::Cell;
 use std::ffi::{c_int, c_void};
 use std::ops::Range;
 
@@ -18,6 +19,9 @@ use crate::label::Label;
 use crate::lease::{Part, Terms};
 use crate::sys::{self, RunOff};
 use crate::wire::{Comm, Fence, Layout, Overrun, Permit, Request, library};
+
+/// Every transport sends this much without waiting for the receiver, so a fence loses no overlap.
+const EAGER: usize = 4000;
 
 /// An operation that is starting.
 ///
@@ -100,10 +104,14 @@ impl<'a> Launch<'a> {
         let bytes = elements.start * layout.size()..elements.end * layout.size();
         assert!(bytes.end <= self.operation.output().len());
         let in_lease = self.output().wrapping_byte_add(bytes.start);
-        let overrun = if fits { Overrun::Never } else { comm.overrun(permit, source, bytes.len()) };
+        let overrun = if fits { Overrun::Never } else { comm.overrun(permit, source) };
         let unfenced = match overrun {
             Overrun::Never => Some(in_lease.cast()),
-            Overrun::NeedsFence => None,
+            Overrun::StopsAtWall if self.operation.use_pad(bytes.len()) => {
+                Some(self.output().cast())
+            }
+            Overrun::ToSelf => None,
+            _ if bytes.len() < EAGER => None,
             Overrun::StopsAtWall => self.operation.landing(bytes, RunOff::Wall),
             Overrun::Unbounded => self.operation.landing(bytes, RunOff::Long),
         };
@@ -133,117 +141,159 @@ pub(crate) struct Plan {
     pub(crate) is_limited: bool,
 }
 
+thread_local! {
+    /// A finished operation for this thread's next start. A small send that is complete at once
+    /// thus takes no lock at all.
+    static SPARE: Cell<Option<Box<Operation>>> = const { Cell::new(None) };
+}
+
+/// An operation from its first lease until it is parked or over.
+struct Starting {
+    operation: Box<Operation>,
+    /// Taken only once something has to name the operation.
+    slot: Option<Slot>,
+}
+
 /// Starts an operation that reads `input` and writes `output`, with the calls in `start`.
-#[inline]
+#[inline(always)]
 pub(crate) fn launch(
-    permit: Permit,
-    plan: Plan,
+    permit: &Permit,
+    plan: &Plan,
     input: Option<&mut Part<'_>>,
     output: Option<&mut Part<'_>>,
     start: impl FnOnce(&mut Launch<'_>) -> Result<()>,
 ) -> Result<Handle> {
-    let mut start = Some(start);
-    let mut start_once = |launch: &mut Launch<'_>| start.take().map_or(Ok(()), |it| it(launch));
-    lease_and_start(permit, &plan, input, output, &mut start_once)
+    let is_input_brief =
+        input.as_ref().map_or(Ok(false), |part| prepare(permit, plan, part, Intent::Send))?;
+    let is_output_brief =
+        output.as_ref().map_or(Ok(false), |part| prepare(permit, plan, part, Intent::Receive))?;
+    let spare = SPARE.try_with(Cell::take).ok().flatten();
+    let operation = Operation::new(spare, &plan.label, plan.family, plan.layout);
+    let mut starting = Starting { operation, slot: None };
+    let mut started =
+        input.map_or(Ok(()), |part| starting.lease_input(permit, plan, part, is_input_brief));
+    if let (Ok(()), Some(part)) = (&started, output) {
+        started = starting.lease_output(permit, plan, part, is_output_brief);
+    }
+    if started.is_ok() {
+        started = start(&mut Launch { permit, operation: &mut starting.operation });
+    }
+    starting.park(permit, started)
 }
 
-/// Not generic, so that a program holds it once and not for each call.
-fn lease_and_start(
-    mut permit: Permit,
-    plan: &Plan,
-    input: Option<&mut Part<'_>>,
-    output: Option<&mut Part<'_>>,
-    start: &mut dyn FnMut(&mut Launch<'_>) -> Result<()>,
-) -> Result<Handle> {
-    let Plan { label, family, layout, takes_displacements, is_limited } = *plan;
-    if let Some(part) = &input {
-        assert!(!part.role().writes() && part.size() == layout.size());
-        permit = prepare(permit, part, Intent::Send, &label)?;
-    }
-    if let Some(part) = &output {
-        assert!(part.role().writes() && part.size() == layout.size());
-        permit = prepare(permit, part, Intent::Receive, &label)?;
-    }
-    let (registers_memory, has_gaps) = (library().registers_memory, !layout.gaps().is_empty());
-    let [reading, writing] = takes_displacements.map(|takes_displacements| Terms {
-        registers_memory,
-        takes_displacements,
-        has_gaps,
-        is_limited,
-    });
-
-    let (slot, spare) = LIFECYCLE.begin(sys::thread_token());
-    let mut operation = Operation::new(spare, label, family, layout);
-    let started = input
-        .map_or(Ok(()), |part| lease(&permit, &mut operation, part, reading, slot))
-        .and_then(|()| {
-            output.map_or(Ok(()), |part| lease(&permit, &mut operation, part, writing, slot))
-        })
-        .and_then(|()| start(&mut Launch { permit: &permit, operation: &mut operation }));
-    park(&permit, slot, operation, started)
-}
-
-/// Waits until the guard admits `part`, and readies the fault handler if it may be needed.
+/// Says whether `part` is brief, and otherwise waits until the guard admits it.
 #[inline(always)]
-fn prepare(permit: Permit, part: &Part<'_>, intent: Intent, label: &Label) -> Result<Permit> {
-    let (Some(loan), session) = (part.loan(), permit.session()) else { return Ok(permit) };
-    if part.may_be_protected() {
-        helpers::arm(session);
+fn prepare(permit: &Permit, plan: &Plan, part: &Part<'_>, intent: Intent) -> Result<bool> {
+    assert!(part.role().writes() == intent.writes() && part.size() == plan.layout.size());
+    if plan.layout.gaps().is_empty() && part.is_brief() {
+        return Ok(true);
     }
-    if loan.region.is_clear_for(intent) {
-        return Ok(permit);
-    }
-    let admit = || admit_all(loan.region, part.selection(), part.size(), intent, label.call.site);
-    permit.set_aside(admit)
+    wait_for_part(permit, plan, part, intent).map(|()| false)
 }
 
-fn lease(
-    permit: &Permit,
-    operation: &mut Operation,
-    part: &mut Part<'_>,
-    terms: Terms,
-    slot: Slot,
-) -> Result<()> {
-    let mut has_swept = false;
-    loop {
-        match operation.lease(part, terms, slot) {
+fn wait_for_part(permit: &Permit, plan: &Plan, part: &Part<'_>, intent: Intent) -> Result<()> {
+    if part.may_be_protected() {
+        helpers::arm(permit.session());
+    }
+    let Some(loan) = part.loan().filter(|loan| !loan.region.is_clear_for(intent)) else {
+        return Ok(());
+    };
+    permit.set_aside(|| {
+        admit_all(loan.region, part.selection(), part.size(), intent, plan.label.call.site)
+    })
+}
+
+impl Starting {
+    #[inline(always)]
+    fn slot(&mut self) -> Slot {
+        *self.slot.get_or_insert_with(|| {
+            let (slot, spare) = LIFECYCLE.begin(sys::thread_token());
+            let _ = SPARE.try_with(|cell| cell.set(spare));
+            slot
+        })
+    }
+
+    #[inline(always)]
+    fn lease_input(
+        &mut self,
+        permit: &Permit,
+        plan: &Plan,
+        part: &mut Part<'_>,
+        is_brief: bool,
+    ) -> Result<()> {
+        // SAFETY: `prepare` found it brief, and the buffer has been borrowed since.
+        if is_brief && unsafe { self.operation.lease_brief_input(part, plan.is_limited) } {
+            return Ok(());
+        }
+        self.lease(permit, plan, part)
+    }
+
+    #[inline(always)]
+    fn lease_output(
+        &mut self,
+        permit: &Permit,
+        plan: &Plan,
+        part: &mut Part<'_>,
+        is_brief: bool,
+    ) -> Result<()> {
+        let slot = self.slot();
+        // SAFETY: as in `lease_input`. If the input is in the same buffer, it is beside this part.
+        if is_brief && unsafe { self.operation.lease_brief_output(part, plan.is_limited, slot) } {
+            return Ok(());
+        }
+        self.lease(permit, plan, part)
+    }
+
+    #[inline(never)]
+    fn lease(&mut self, permit: &Permit, plan: &Plan, part: &mut Part<'_>) -> Result<()> {
+        let terms = Terms {
+            registers_memory: library().registers_memory,
+            takes_displacements: plan.takes_displacements[usize::from(part.role().writes())],
+            has_gaps: !plan.layout.gaps().is_empty(),
+            is_limited: plan.is_limited,
+        };
+        let slot = self.slot();
+        match self.operation.lease(part, terms, slot) {
             // Completed operations may be holding the staging memory that is needed.
-            Err(error) if error.kind() == ErrorKind::StagingLimit && !has_swept => {
+            Err(error) if error.kind() == ErrorKind::StagingLimit => {
                 pending::sweep(permit, pending::is_reapable);
-                has_swept = true;
+                self.operation.lease(part, terms, slot)
             }
-            leased => return leased,
+            leased => leased,
         }
     }
-}
 
-/// Keeps an operation until it completes, unless it has already.
-fn park(
-    permit: &Permit,
-    slot: Slot,
-    mut operation: Box<Operation>,
-    started: Result<()>,
-) -> Result<Handle> {
-    if started.is_ok() || operation.has_requests() {
-        operation.note_started();
+    /// Keeps the operation until it completes, unless it has already.
+    #[inline(always)]
+    fn park(mut self, permit: &Permit, started: Result<()>) -> Result<Handle> {
+        if let Err(error) = started {
+            // The requests that did start keep the buffers, so the handle reports the error.
+            self.operation.fail(error);
+            self.operation.cancel(permit, Cancel::Imposed);
+        }
+        self.operation.count_paths();
+        pending::tidy(permit);
+        if self.operation.is_over_at_once(permit) {
+            if self.slot.is_none() && self.operation.finish_brief_send() {
+                let _ = SPARE.try_with(|cell| cell.set(Some(self.operation)));
+                return Ok(Handle::COMPLETE);
+            }
+            return self.give_up(permit);
+        }
+        let (slot, holds_up_disconnect) = (self.slot(), self.operation.holds_up_disconnect());
+        LIFECYCLE.park(slot, self.operation);
+        if holds_up_disconnect && helpers::start_driver(permit.session()) {
+            bell::ring();
+        }
+        Ok(Handle::new(slot))
     }
-    if let Err(error) = started {
-        operation.fail(error);
-        // The requests that did start keep the buffers, so the handle reports the error.
-        operation.cancel(permit, Cancel::Imposed);
-    }
-    pending::tidy(permit);
-    if !operation.has_requests() || (operation.may_be_complete() && operation.test(permit)) {
-        let mut remains = Remains::default();
-        let ending = operation.finish(slot, &mut remains);
-        LIFECYCLE.give_up(slot, operation);
+
+    #[inline(never)]
+    fn give_up(mut self, permit: &Permit) -> Result<Handle> {
+        let (slot, mut remains) = (self.slot(), Remains::default());
+        let ending = self.operation.finish(slot, &mut remains);
+        LIFECYCLE.give_up(slot, self.operation);
         pending::clear_away(permit, remains);
-        return ending.map(|_| Handle::COMPLETE).map_err(|failure| failure.give());
+        ending.map(|_| Handle::COMPLETE).map_err(|failure| failure.give())
     }
-    let holds_up_disconnect = operation.holds_up_disconnect();
-    LIFECYCLE.park(slot, operation);
-    if holds_up_disconnect && helpers::start_driver(permit.session()) {
-        bell::ring();
-    }
-    Ok(Handle::new(slot))
 }

@@ -64,7 +64,6 @@ struct Transfer {
 
 #[derive(Default)]
 struct Count {
-    paths: [Option<&'static crate::counters::Counter>; 2],
     bytes: usize,
     holds_up_disconnect: bool,
 }
@@ -91,7 +90,7 @@ impl Operation {
     #[inline]
     pub(super) fn new(
         spare: Option<Box<Self>>,
-        label: Label,
+        &label: &Label,
         family: Family,
         layout: &'static Layout,
     ) -> Box<Self> {
@@ -149,12 +148,44 @@ impl Operation {
         }
     }
 
+    /// As `lease`, for a brief input. It is `false` if staging memory is short.
+    ///
+    /// # Safety
+    /// [`Part::is_brief`] must hold.
+    #[inline(always)]
+    pub(super) unsafe fn lease_brief_input(&mut self, part: &Part<'_>, is_limited: bool) -> bool {
+        // SAFETY: the caller's promise.
+        unsafe { self.input.acquire_brief(part, is_limited) }
+    }
+
+    /// The same for an output.
+    ///
+    /// # Safety
+    /// As for `lease_brief_input`.
+    #[inline(always)]
+    pub(super) unsafe fn lease_brief_output(
+        &mut self,
+        part: &Part<'_>,
+        is_limited: bool,
+        slot: Slot,
+    ) -> bool {
+        let claimant = Claimant { label: self.label, slot, failure: None };
+        // SAFETY: the caller's promise.
+        unsafe { self.output.acquire_brief(part, is_limited, claimant) }
+    }
+
+    /// Moves an output of just `len` bytes, for which there is no request yet, in front of a wall.
+    #[inline]
+    pub(super) fn use_pad(&mut self, len: usize) -> bool {
+        self.transfers.is_empty() && len == self.output.len() && self.output.use_pad()
+    }
+
     /// An address for the next request, a receive into `bytes` of the output, that can be overrun.
     pub(super) fn landing(&mut self, bytes: Span, run_off: RunOff) -> Option<*mut u8> {
         self.output.landing(self.transfers.len(), bytes, run_off)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn add(&mut self, request: Request, comm: &Comm, source: Rank, room: usize) {
         self.count.holds_up_disconnect |=
             comm.is_inter() && library().disconnect_waits_for_requests;
@@ -178,11 +209,29 @@ impl Operation {
         !self.transfers.is_empty()
     }
 
-    /// Whether it is worth testing at once: a small send is usually complete by then.
-    #[inline]
-    pub(super) fn may_be_complete(&self) -> bool {
+    /// Whether it has no request, or is a small send that is complete already, as is usual.
+    #[inline(always)]
+    pub(super) fn is_over_at_once(&mut self, permit: &Permit) -> bool {
         const EAGER: usize = 8 << 10;
-        self.family == Family::Send && !self.input.has_claims() && self.input.len() <= EAGER
+        let is_small_send =
+            self.family == Family::Send && !self.input.has_claims() && self.input.len() <= EAGER;
+        !self.has_requests() || (is_small_send && self.test(permit))
+    }
+
+    /// As `finish`, if that has nothing to do but release a copy.
+    #[inline(always)]
+    pub(super) fn finish_brief_send(&mut self) -> bool {
+        assert!(self.completed == self.transfers.len());
+        let is_plain = self.error.is_none()
+            && self.kept.is_empty()
+            && matches!(&self.transfers[..], [only] if only.comm.is_world());
+        if is_plain {
+            self.transfers.pop();
+            self.completed = 0;
+            // It claimed nothing, so no fault waits for it.
+            let _ = self.input.release();
+        }
+        is_plain
     }
 
     /// Whether the `abort` policy applies, under which timing must not decide when it ends.
@@ -206,9 +255,11 @@ impl Operation {
 
     /// Has the counters show which paths the parts took.
     #[inline]
-    pub(super) fn note_started(&mut self) {
-        self.count.paths = [self.input.counter(), self.output.counter()];
-        self.count.bytes = self.input.len() + self.output.len();
+    pub(super) fn count_paths(&self) {
+        if self.error.is_none() || self.has_requests() {
+            self.input.counter().into_iter().for_each(|path| path.add(1));
+            self.output.counter().into_iter().for_each(|path| path.add(1));
+        }
     }
 
     /// The first error is the one that is kept.
@@ -227,7 +278,7 @@ impl Operation {
     }
 
     /// Whether every request has completed.
-    #[inline]
+    #[inline(always)]
     pub(super) fn test(&mut self, permit: &Permit) -> bool {
         while let Some(transfer) = self.transfers.get_mut(self.completed) {
             // MPI reads the communicator to report a failure, so the request must still hold it.
@@ -336,11 +387,11 @@ impl Operation {
 impl Tally for Box<Operation> {
     #[inline]
     fn count_start(&mut self, is_pending: bool) {
-        mem::take(&mut self.count.paths).into_iter().flatten().for_each(|path| path.add_alone(1));
         if !is_pending {
             self.count = Count::default();
             return;
         }
+        self.count.bytes = self.input.len() + self.output.len();
         OPERATIONS_IN_FLIGHT.add_alone(1);
         BYTES_IN_FLIGHT.add_alone(self.count.bytes);
         if self.count.holds_up_disconnect {

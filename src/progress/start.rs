@@ -18,7 +18,7 @@ use crate::wire::{PANIC_EXIT_CODE, Permit, Session, end_job};
 use crate::{report, sys};
 
 /// A permit for a call that the program has asked for. The first attaches to MPI.
-#[inline]
+#[inline(always)]
 pub(crate) fn enter() -> Result<Permit> {
     let permit = Session::get().map_or_else(|| Session::attach(finalize), Ok)?.enter()?;
     issue_owed_cancels(&permit);

@@ -599,8 +599,11 @@ fn admit_at<T>(region: Option<&Region>, index: usize, intent: Intent) -> Range<u
         return 0..usize::MAX;
     };
     let bytes = bytes_of::<T>(index..index + 1);
-    or_panic(progress::admit(region, &bytes, intent, Location::caller()));
-    let clear = region.guard().clear_span(bytes.start, intent);
+    let mut clear = region.guard().clear_span(bytes.start, intent);
+    if clear.end < bytes.end {
+        or_panic(progress::admit(region, &bytes, intent, Location::caller()));
+        clear = region.guard().clear_span(bytes.start, intent);
+    }
     clear.start.div_ceil(size_of::<T>())..clear.end / size_of::<T>()
 }
 

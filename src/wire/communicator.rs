@@ -48,8 +48,8 @@ unsafe impl Sync for Record {}
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Overrun {
     Never,
-    /// It is written past the end, and needs a fence, which costs this message no overlap.
-    NeedsFence,
+    /// It is written past the end, by this process, so a fence costs it no overlap.
+    ToSelf,
     /// It is written past the end, up to the first inaccessible page.
     StopsAtWall,
     /// It is written past the end, and an inaccessible page would end the process.
@@ -143,16 +143,14 @@ impl Comm {
         !self.is_inter() && (source == rank || size == 1)
     }
 
-    /// For a receive of `bytes` from `source`.
+    /// For a receive from `source`.
     #[inline]
-    pub(crate) fn overrun(&self, permit: &Permit, source: Rank, bytes: usize) -> Overrun {
-        /// Every transport sends this much without waiting for the receiver.
-        const EAGER: usize = 4000;
+    pub(crate) fn overrun(&self, permit: &Permit, source: Rank) -> Overrun {
         let is_in_world = || self.0.as_ref().is_none_or(|record| record.is_in_world);
         if !library().overruns_receives || source == ffi::MPI_PROC_NULL {
             Overrun::Never
-        } else if bytes < EAGER || self.is_self(permit, source) {
-            Overrun::NeedsFence
+        } else if self.is_self(permit, source) {
+            Overrun::ToSelf
         } else if library().copies_in_kernel && source != ffi::MPI_ANY_SOURCE && is_in_world() {
             Overrun::StopsAtWall
         } else {

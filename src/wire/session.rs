@@ -1,5 +1,6 @@
 //! Attaches to MPI, whoever initialized it, and knows which threads may call it, and until when.
 
+use std::cell::Cell;
 use std::ffi::{c_int, c_void};
 use std::ptr;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -41,7 +42,7 @@ pub(crate) struct Session {
 /// Under `Serialized` it keeps our other threads out, so a long wait takes a new one now and then.
 pub(crate) struct Permit {
     session: &'static Session,
-    _turn: Option<Turn>,
+    turn: Cell<Option<Turn>>,
 }
 
 impl Session {
@@ -146,7 +147,7 @@ impl Session {
         self.may_call() && (self.threading != Threading::Serialized || TURNS.is_ours())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn enter(&'static self) -> Result<Permit> {
         if !self.may_call() {
             return Err(wrong_thread(self.threading));
@@ -162,12 +163,12 @@ impl Session {
         is_open.then_some(permit)
     }
 
-    #[inline]
+    #[inline(always)]
     fn admit(&'static self) -> (Permit, bool) {
         let turn = if self.threading == Threading::Serialized { TURNS.take() } else { None };
         // One word holds both, so either this sees the closing, or `close` sees this caller.
         let is_open = self.callers.fetch_add(1, Ordering::Relaxed) & CLOSED == 0;
-        (Permit { session: self, _turn: turn }, is_open)
+        (Permit { session: self, turn: Cell::new(turn) }, is_open)
     }
 }
 
@@ -189,14 +190,13 @@ impl Permit {
     }
 
     /// Runs `wait`, which may last until another thread has called MPI.
-    #[inline]
-    pub(crate) fn set_aside(self, wait: impl FnOnce() -> Result<()>) -> Result<Self> {
-        let session = self.session;
-        if session.threading != Threading::Serialized {
-            return wait().map(|()| self);
+    pub(crate) fn set_aside<R>(&self, wait: impl FnOnce() -> R) -> R {
+        let had_turn = self.turn.take().is_some();
+        let result = wait();
+        if had_turn {
+            self.turn.set(TURNS.take());
         }
-        drop(self);
-        wait().and_then(|()| session.enter())
+        result
     }
 
     /// Refuses every later permit, and says whether this is the only one left. For finalize.

@@ -1,47 +1,47 @@
-//! A lock that its holder may take again, as code that MPI calls back does.
+//! A lock that its holder may take again, as code that MPI calls back does. Its waiters poll, as
+//! those for MPI do.
 
+use std::marker::PhantomData;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Mutex, MutexGuard};
 
-use crate::sys::{lock, thread_token};
+use crate::sys::thread_token;
 
 const NO_ONE: usize = 0;
 
-pub(crate) struct Turns {
-    mutex: Mutex<()>,
-    /// A thread only ever looks for its own token here: `Relaxed`.
-    holder: AtomicUsize,
-}
+/// The token of the thread whose turn it is.
+pub(crate) struct Turns(AtomicUsize);
 
-pub(crate) struct Turn {
-    turns: &'static Turns,
-    _guard: MutexGuard<'static, ()>,
-}
+/// It stays on its thread.
+pub(crate) struct Turn(&'static Turns, PhantomData<*const ()>);
 
 impl Turns {
     pub(crate) const fn new() -> Self {
-        Self { mutex: Mutex::new(()), holder: AtomicUsize::new(NO_ONE) }
+        Self(AtomicUsize::new(NO_ONE))
     }
 
     #[inline]
     pub(super) fn is_ours(&self) -> bool {
-        self.holder.load(Ordering::Relaxed) == thread_token()
+        // Relaxed: only this thread writes its own token.
+        self.0.load(Ordering::Relaxed) == thread_token()
     }
 
     /// `None` if it is this thread's turn already.
-    #[inline]
     pub(crate) fn take(&'static self) -> Option<Turn> {
-        (!self.is_ours()).then(|| {
-            let guard = lock(&self.mutex);
-            self.holder.store(thread_token(), Ordering::Relaxed);
-            Turn { turns: self, _guard: guard }
-        })
+        let own = thread_token();
+        loop {
+            // Acquire pairs with the drop of the turn before.
+            match self.0.compare_exchange(NO_ONE, own, Ordering::Acquire, Ordering::Relaxed) {
+                Ok(_) => return Some(Turn(self, PhantomData)),
+                Err(holder) if holder == own => return None,
+                Err(_) => std::thread::yield_now(),
+            }
+        }
     }
 }
 
 impl Drop for Turn {
     #[inline]
     fn drop(&mut self) {
-        self.turns.holder.store(NO_ONE, Ordering::Relaxed);
+        self.0.0.store(NO_ONE, Ordering::Release);
     }
 }
