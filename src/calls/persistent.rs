@@ -46,18 +46,18 @@ impl Route {
 
     /// For a route made by `to`.
     #[inline]
-    pub(crate) fn send<T: Element>(&self, call: Call, input: Input<'_, T>) -> Result<Handle> {
+    pub(crate) fn send<T: Element>(&self, call: Call, mut input: Input<'_, T>) -> Result<Handle> {
         let message = (&self.peer, 0..input.count());
-        point_to_point::send(&enter()?, self.manner(call), input, &[message])
+        point_to_point::send(&enter()?, self.manner(call), &mut input, &[message])
     }
 
     #[inline]
     pub(crate) fn receive<T: Receivable>(
         &self,
         call: Call,
-        output: Output<'_, T>,
+        mut output: Output<'_, T>,
     ) -> Result<Handle> {
         let message = (&self.peer, 0..output.count());
-        point_to_point::receive(&enter()?, self.manner(call), output, &[message])
+        point_to_point::receive(&enter()?, self.manner(call), &mut output, &[message])
     }
 }

@@ -76,7 +76,7 @@ pub(super) fn check_tag(permit: &Permit, tag: Tag, family: Family) -> Result<()>
 pub(crate) fn send<T: Element>(
     permit: &Permit,
     manner: Manner,
-    mut input: Input<'_, T>,
+    input: &mut Input<'_, T>,
     messages: &[Message<'_>],
 ) -> Result<Handle> {
     let layout = Layout::of::<T>(permit)?;
@@ -112,7 +112,7 @@ fn send_part(
 pub(crate) fn receive<T: Receivable>(
     permit: &Permit,
     manner: Manner,
-    mut output: Output<'_, T>,
+    output: &mut Output<'_, T>,
     messages: &[Message<'_>],
 ) -> Result<Handle> {
     let layout = Layout::of::<T>(permit)?;

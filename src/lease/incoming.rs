@@ -37,6 +37,8 @@ pub(crate) struct Incoming {
     counter: Option<&'static Counter>,
     staging: Staging,
     target: Option<Target>,
+    /// In place of a target, for a brief part that no one can reach: its region, and its start.
+    unclaimed: Option<(Arc<Region>, usize)>,
     /// By message.
     landings: Vec<Option<Landing>>,
     /// A landing for brief messages, which stays from one operation to the next.
@@ -73,6 +75,7 @@ impl Incoming {
             counter: None,
             staging: Staging::default(),
             target: None,
+            unclaimed: None,
             landings: Vec::new(),
             pad: None,
         }
@@ -121,11 +124,12 @@ impl Incoming {
             }
         }
         self.len = len;
-        self.arrived = if part.role() == Role::Update { len } else { 0 };
+        self.arrived = if part.is_update() { len } else { 0 };
         Ok(())
     }
 
-    /// As `acquire`, for elements without gaps. It is `false` if staging memory is short.
+    /// As `acquire`, for elements without gaps. A part that a handle owns is not even claimed.
+    /// It is `false` if staging memory is short.
     ///
     /// # Safety
     /// [`Part::is_brief`] must hold.
@@ -134,42 +138,64 @@ impl Incoming {
         &mut self,
         part: &Part<'_>,
         is_limited: bool,
-        claimant: Claimant,
+        claimant: impl FnOnce() -> Claimant,
     ) -> bool {
         let (Some(Loan { region, .. }), bytes) = (part.loan(), part.bytes()) else { return false };
         let Ok(address) = self.staging.reserve(bytes.len(), is_limited) else { return false };
         (self.address, self.len, self.kept, self.arrived) = (address, bytes.len(), 0, 0);
-        if part.role() == Role::Update {
+        if part.is_update() {
             // SAFETY: the bytes are readable and initialized, and the buffer is borrowed.
             unsafe { copy(region.block().user(bytes.start), address, bytes.len()) };
             self.arrived = bytes.len();
         }
-        let (claim, _) =
-            region.guard().claim_receive(Runs::One(part.claimed_bytes()), None, claimant);
-        let (region, place) = (Arc::clone(region), Place::Copied(bytes.start));
-        // The lease is idle, so there is nothing to drop, and looking would cost a copy.
-        std::mem::forget(self.target.replace(Target { region, claim, place, is_watched: false }));
         self.counter = Some(&counters::RECEIVES_COPIED);
+        self.unclaimed = Some((Arc::clone(region), bytes.start));
+        if !(part.is_owned() && region.guard().is_pristine()) {
+            self.claim_late(claimant());
+        }
         true
+    }
+
+    /// Claims a brief part, which then no longer has to be out of everyone's reach.
+    #[inline]
+    pub(crate) fn claim_late(&mut self, claimant: Claimant) {
+        if let Some((region, start)) = self.unclaimed.take() {
+            let runs = Runs::One(start..start + self.len);
+            let (claim, _) = region.guard().claim_receive(runs, None, claimant);
+            self.target =
+                Some(Target { region, claim, place: Place::Copied(start), is_watched: false });
+        }
     }
 
     /// Has a brief receive arrive in front of an inaccessible page, if the lease can have a pad.
     #[inline]
     pub(crate) fn use_pad(&mut self) -> bool {
-        let is_brief = matches!(self.target, Some(Target { place: Place::Copied(_), .. }));
-        if !is_brief || self.arrived > 0 || (self.pad.is_none() && !self.make_pad()) {
+        if self.brief_region().is_none()
+            || self.arrived > 0
+            || (self.pad.is_none() && !self.make_pad())
+        {
             return false;
         }
         self.address = self.pad.as_ref().map_or(self.address, Window::body);
         true
     }
 
+    #[inline]
+    fn brief_region(&self) -> Option<&Region> {
+        match (&self.unclaimed, &self.target) {
+            (Some((region, _)), _) | (_, Some(Target { region, place: Place::Copied(_), .. })) => {
+                Some(region)
+            }
+            _ => None,
+        }
+    }
+
     #[cold]
     fn make_pad(&mut self) -> bool {
-        if let Some(target) =
-            self.target.as_ref().filter(|_| PADS.load(Ordering::Relaxed) < MAX_PADS)
+        if let Some(region) =
+            self.brief_region().filter(|_| PADS.load(Ordering::Relaxed) < MAX_PADS)
         {
-            self.pad = target.region.block().private_window(BRIEF, RunOff::Wall, window_budget());
+            self.pad = region.block().private_window(BRIEF, RunOff::Wall, window_budget());
             PADS.fetch_add(usize::from(self.pad.is_some()), Ordering::Relaxed);
         }
         self.pad.is_some()
@@ -221,7 +247,7 @@ impl Incoming {
                     return Err(error);
                 }
             }
-            if role == Role::Update || self.kept > 0 {
+            if part.is_update() || self.kept > 0 {
                 let elements = (part.selection(), part.size());
                 // SAFETY: the staging memory has room for the part, and the elements are
                 // initialized. The buffer is borrowed exclusively.
@@ -255,7 +281,10 @@ impl Incoming {
         run_off: RunOff,
     ) -> Option<*mut u8> {
         assert!(bytes.end <= self.len && self.is_packed());
-        let Target { region, place, .. } = self.target.as_ref()?;
+        let (region, place) = match (&self.unclaimed, &self.target) {
+            (Some((region, start)), _) => (region, &Place::Copied(*start)),
+            (_, target) => target.as_ref().map(|target| (&target.region, &target.place))?,
+        };
         let (block, is_all) = (region.block(), bytes.len() == self.len);
         let landing = match *place {
             Place::Direct { start, is_whole, .. } => {
@@ -323,7 +352,7 @@ impl Incoming {
     /// MPI must have finished with the memory.
     #[inline]
     pub(crate) unsafe fn scratch(&self) -> Option<Box<[std::mem::MaybeUninit<u8>]>> {
-        (self.target.is_none() && self.len > 0).then(|| {
+        (self.target.is_none() && self.unclaimed.is_none() && self.len > 0).then(|| {
             // SAFETY: the caller's promise, and the lease has that many bytes.
             unsafe { std::slice::from_raw_parts(self.address.cast_const().cast(), self.len) }.into()
         })
@@ -334,33 +363,43 @@ impl Incoming {
     ///
     /// # Safety
     /// MPI must have finished with the memory.
-    #[inline]
+    #[inline(always)]
     #[must_use]
     pub(crate) unsafe fn release(&mut self, failure: Option<Claimant>) -> bool {
         if !self.landings.is_empty() {
             self.landings.clear();
         }
-        let mut had_waiters = false;
-        if let Some(Target { region, claim, place, .. }) = self.target.take() {
-            let (block, source, len) = (region.block(), self.address, self.arrived);
-            // SAFETY: the staging memory holds that many bytes, and the claim keeps safe code off
-            // the elements.
-            had_waiters = region.release_receive(claim, failure, |views| unsafe {
-                match &place {
-                    Place::Direct { .. } => {}
-                    &Place::Copied(start) if views.is_all_user(&(start..start + len)) => {
-                        copy(source, block.user(start), len)
-                    }
-                    &Place::Copied(start) => put(block, views, source, start..start + len),
-                    Place::Staged(selection, size) => {
-                        scatter(block, views, (selection, *size), source, len)
-                    }
-                }
-            });
+        if let Some((region, start)) = self.unclaimed.take() {
+            // SAFETY: the staging memory holds that many bytes. The buffer was idle and open when
+            // a handle took it, and that handle has it still, or has dropped it.
+            unsafe { copy(self.address, region.block().user(start), self.arrived) };
         }
+        // SAFETY: the caller's promise.
+        let had_waiters = self.target.is_some() && unsafe { self.end_claim(failure) };
         self.staging.release();
         (self.address, self.len, self.arrived, self.counter) = (NOWHERE, 0, 0, None);
         had_waiters
+    }
+
+    /// # Safety
+    /// As for `release`.
+    unsafe fn end_claim(&mut self, failure: Option<Claimant>) -> bool {
+        let Some(Target { region, claim, place, .. }) = self.target.take() else { return false };
+        let (block, source, len) = (region.block(), self.address, self.arrived);
+        // SAFETY: the staging memory holds that many bytes, and the claim keeps safe code off the
+        // elements.
+        region.release_receive(claim, failure, |views| unsafe {
+            match &place {
+                Place::Direct { .. } => {}
+                &Place::Copied(start) if views.is_all_user(&(start..start + len)) => {
+                    copy(source, block.user(start), len)
+                }
+                &Place::Copied(start) => put(block, views, source, start..start + len),
+                Place::Staged(selection, size) => {
+                    scatter(block, views, (selection, *size), source, len)
+                }
+            }
+        })
     }
 }
 

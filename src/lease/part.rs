@@ -24,6 +24,8 @@ pub(crate) enum Role {
     SharedSend,
     /// MPI may read any of the bytes, and write any.
     Update,
+    /// An update of a buffer that a handle owns until the end.
+    OwnedUpdate,
     /// MPI writes as many bytes as the status says.
     Receive,
     /// A receive into the start of a buffer that a handle owns. It may use all of the memory.
@@ -228,6 +230,18 @@ impl<'a> Part<'a> {
     #[inline]
     pub(crate) fn role(&self) -> Role {
         self.role
+    }
+
+    /// Whether MPI may read the bytes that it writes, or leave any of them as they are.
+    #[inline]
+    pub(super) fn is_update(&self) -> bool {
+        matches!(self.role, Role::Update | Role::OwnedUpdate)
+    }
+
+    /// Whether this output is out of safe code's reach until the operation ends.
+    #[inline]
+    pub(super) fn is_owned(&self) -> bool {
+        matches!(self.role, Role::OwnedUpdate | Role::OwnedReceive | Role::FreshReceive)
     }
 
     /// Says that MPI writes only the start of the part, and reads none of it.

@@ -88,7 +88,8 @@ impl<'a, T: Element> Input<'a, T> {
 impl<'a, T: Receivable> Output<'a, T> {
     /// # Safety
     /// `loan` must be a buffer of `T`, borrowed exclusively. Unless `role` only receives,
-    /// `selection` must be initialized.
+    /// `selection` must be initialized. With an owned role, the buffer must be out of safe code's
+    /// reach until the operation ends, or [`Incoming::claim_late`](super::Incoming::claim_late).
     #[inline]
     pub(crate) unsafe fn new(loan: Option<Loan<'a>>, selection: Selection<'a>, role: Role) -> Self {
         assert!(role.writes());

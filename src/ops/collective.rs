@@ -51,7 +51,8 @@ impl<T: Receivable> GuardedVec<T> {
         start: impl FnOnce(Collective<'c>, Input<'_, T>, Output<'_, T>) -> Result<Handle>,
     ) -> Launched<T, Exchanging> {
         InFlight::launch((self, receive), |(send, receive): &mut (Self, Self)| {
-            start(collective?, exclusive_input(send), receive.into())
+            // SAFETY: it goes into the handle.
+            start(collective?, exclusive_input(send), unsafe { receive.owned_output() })
         })
     }
 

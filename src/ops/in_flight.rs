@@ -130,6 +130,7 @@ impl<T: Element, K: Kind> InFlight<T, K> {
             Ok(outcome) => Ok(unsafe { K::output(buffers, outcome) }),
             Err(error) => {
                 if handle.is_pending() {
+                    handle.guard_output();
                     K::give_back_early(&mut buffers);
                 }
                 Err(BufferError::new(error, buffers))

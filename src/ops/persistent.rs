@@ -123,7 +123,8 @@ impl<T: Receivable> Persistent<T, Receiving> {
     pub fn start(self) -> Result<InFlight<T, Started<Receiving>>, BufferError<Self>> {
         let call = Call::here("a persistent receive");
         InFlight::launch(self, |Self { buffer, route, .. }: &mut Self| {
-            route.receive(call, buffer.whole_room(false))
+            // SAFETY: it goes into the handle.
+            route.receive(call, unsafe { buffer.whole_room(false) })
         })
     }
 }
@@ -161,6 +162,8 @@ impl Finish for Started<Sending> {
     ) -> <Self as Kind>::Output<T> {
         request
     }
+
+    fn give_back_early<T: Element>(_: &mut <Self as Kind>::Buffers<T>) {}
 }
 
 impl Kind for Started<Receiving> {
@@ -176,6 +179,10 @@ impl Finish for Started<Receiving> {
         // SAFETY: the caller's promise.
         let (buffer, status) = unsafe { Receiving::output(request.buffer, outcome) };
         (Persistent { buffer, ..request }, status)
+    }
+
+    fn give_back_early<T: Element>(request: &mut <Self as Kind>::Buffers<T>) {
+        request.buffer.leave_unguarded_operation();
     }
 }
 

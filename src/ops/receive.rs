@@ -51,7 +51,8 @@ impl<T: Element> GuardedVec<T> {
         T: Receivable,
     {
         let manner = Manner::here("irecv", tag);
-        InFlight::launch(self, |buffer: &mut Self| receive(manner, buffer.whole_room(false), peer))
+        InFlight::launch(self, |buffer: &mut Self| // SAFETY: it goes into the handle.
+receive(manner, unsafe { buffer.whole_room(false) }, peer))
     }
 
     /// Starts a receive into `range`, and leaves the buffer where it is. An access to those
@@ -151,7 +152,8 @@ impl<T: Element> GuardedVec<T> {
         };
         let started =
             point_to_point::receive_if_queued(&permit, manner, &peer, make_room, |buffer| {
-                buffer.whole_room(true)
+                // SAFETY: it is returned only once the receive has completed.
+                unsafe { buffer.whole_room(true) }
             })?;
         let Some((buffer, mut handle)) = started else { return Ok(None) };
         // SAFETY: the status is that of the receive just above.

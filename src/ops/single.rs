@@ -13,23 +13,23 @@ use crate::vec::GuardedVec;
 #[inline]
 pub(super) fn send<T: Element>(
     manner: Manner,
-    input: Input<'_, T>,
+    mut input: Input<'_, T>,
     peer: &impl Destination,
 ) -> Result<Handle> {
     let permit = enter()?;
     let message = (&Peer::destination(&permit, peer)?, 0..input.count());
-    point_to_point::send(&permit, manner, input, &[message])
+    point_to_point::send(&permit, manner, &mut input, &[message])
 }
 
 #[inline]
 pub(super) fn receive<T: Receivable>(
     manner: Manner,
-    output: Output<'_, T>,
+    mut output: Output<'_, T>,
     peer: &impl Source,
 ) -> Result<Handle> {
     let permit = enter()?;
     let message = (&Peer::source(&permit, peer)?, 0..output.count());
-    point_to_point::receive(&permit, manner, output, &[message])
+    point_to_point::receive(&permit, manner, &mut output, &[message])
 }
 
 /// All of a buffer, for a send that types alone may guard.

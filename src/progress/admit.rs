@@ -4,8 +4,8 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use super::helpers;
-use super::pace::spin_until;
-use super::pending::{self, BURST};
+use super::pace::{BURST, spin_in_bursts};
+use super::pending;
 use super::waiter::{Origin, Waiter};
 use crate::config::OnConflict;
 use crate::error::{Error, ErrorKind, Result};
@@ -64,7 +64,7 @@ fn contend(region: &Region, bytes: &Span, intent: Intent, site: Site) -> Result<
     // Starting an operation is an MPI call that the program asked for.
     let may_poll = matches!(intent, Intent::Send | Intent::Receive) || session.may_call_unasked();
     let (mut waiter, mut polled) = (Waiter::default(), None);
-    spin_until(|| {
+    spin_in_bursts(|| {
         let stance = match waiter.stance(region.policy(), may_poll, polled.is_some()) {
             // A receive has no need of the pages that a send reads: it can be staged.
             Stance::Wait if intent == Intent::Receive && polled.is_some() => Stance::Divert,

@@ -6,9 +6,10 @@ use std::task::Waker;
 use mpi::Threading;
 
 use super::admit::reentered;
+use super::operation::Operation;
 use super::outcome::Outcome;
-use super::pace::spin_until;
-use super::pending::{self, BURST, LIFECYCLE};
+use super::pace::{BURST, spin_in_bursts, spin_until};
+use super::pending::{self, LIFECYCLE};
 use super::{bell, driver, failures, helpers};
 use crate::error::{Result, ensure};
 use crate::guard::{Cancel, Polled, Slot};
@@ -87,7 +88,7 @@ impl Handle {
     }
 
     fn wait_for(&mut self, slot: Slot) -> Result<Outcome> {
-        spin_until(|| self.collect(slot, BURST))
+        spin_in_bursts(|| self.collect(slot, BURST))
     }
 
     #[inline(always)]
@@ -111,6 +112,20 @@ impl Handle {
             Err(error) => return Some(Err(error)),
         };
         Some(ending.map_err(|failure| failure.give()))
+    }
+
+    /// Has the guard look after an output that only this handle's ownership did. That fails in
+    /// code that MPI has called back while it works on this very operation.
+    #[cold]
+    pub(crate) fn guard_output(&self) {
+        let Some(slot) = self.slot.filter(|_| !sys::is_forked_child()) else { return };
+        let claim = |operation: &mut Box<Operation>, _, _| {
+            operation.claim_late(slot);
+            None
+        };
+        while matches!(LIFECYCLE.poll(slot, sys::thread_token(), false, claim), Polled::Busy) {
+            std::thread::yield_now();
+        }
     }
 
     /// Has `waker` woken when it is worth calling `try_finish` again.

@@ -147,6 +147,12 @@ thread_local! {
     static SPARE: Cell<Option<Box<Operation>>> = const { Cell::new(None) };
 }
 
+fn begin() -> Slot {
+    let (slot, spare) = LIFECYCLE.begin(sys::thread_token());
+    let _ = SPARE.try_with(|cell| cell.set(spare));
+    slot
+}
+
 /// An operation from its first lease until it is parked or over.
 struct Starting {
     operation: Box<Operation>,
@@ -206,11 +212,7 @@ fn wait_for_part(permit: &Permit, plan: &Plan, part: &Part<'_>, intent: Intent) 
 impl Starting {
     #[inline(always)]
     fn slot(&mut self) -> Slot {
-        *self.slot.get_or_insert_with(|| {
-            let (slot, spare) = LIFECYCLE.begin(sys::thread_token());
-            let _ = SPARE.try_with(|cell| cell.set(spare));
-            slot
-        })
+        self.slot.unwrap_or_else(|| *self.slot.insert(begin()))
     }
 
     #[inline(always)]

@@ -169,9 +169,14 @@ impl Operation {
         is_limited: bool,
         slot: Slot,
     ) -> bool {
-        let claimant = Claimant { label: self.label, slot, failure: None };
+        let claimant = || Claimant { label: self.label, slot, failure: None };
         // SAFETY: the caller's promise.
         unsafe { self.output.acquire_brief(part, is_limited, claimant) }
+    }
+
+    /// Guards an output that its handle is about to give back early.
+    pub(super) fn claim_late(&mut self, slot: Slot) {
+        self.output.claim_late(Claimant { label: self.label, slot, failure: None });
     }
 
     /// Moves an output of just `len` bytes, for which there is no request yet, in front of a wall.
@@ -222,9 +227,7 @@ impl Operation {
     #[inline(always)]
     pub(super) fn finish_brief_send(&mut self) -> bool {
         assert!(self.completed == self.transfers.len());
-        let is_plain = self.error.is_none()
-            && self.kept.is_empty()
-            && matches!(&self.transfers[..], [only] if only.comm.is_world());
+        let is_plain = self.error.is_none() && self.has_no_remains();
         if is_plain {
             self.transfers.pop();
             self.completed = 0;
@@ -304,7 +307,7 @@ impl Operation {
         true
     }
 
-    #[inline]
+    #[inline(always)]
     fn note_arrival(&mut self, permit: &Permit, arrival: Result<&Arrival>) {
         let size = self.layout.size();
         let len = match arrival.and_then(|arrival| self.status(permit, arrival)) {
@@ -323,7 +326,7 @@ impl Operation {
     }
 
     /// `None` for a receive that the program has cancelled.
-    #[inline]
+    #[inline(always)]
     fn status(&self, permit: &Permit, arrival: &Arrival) -> Result<Option<Status>> {
         let Transfer { source, room, .. } = self.transfers[self.completed];
         if source == mpi::ffi::MPI_PROC_NULL {
@@ -352,35 +355,56 @@ impl Operation {
     #[inline(always)]
     pub(super) fn finish(&mut self, slot: Slot, remains: &mut Remains) -> Result<Outcome, Failure> {
         assert!(self.completed == self.transfers.len());
-        let failure = self.error.take().map(|error| {
-            let failure = Failure::new(&self.label, &error);
-            failures::record(&failure, false);
-            failure
-        });
         if self.input.len() > 0 {
             remains.has_waiting_faults |= self.input.release();
         }
+        if self.error.is_some() {
+            return Err(self.finish_failed(slot, remains));
+        }
         if self.output.len() > 0 {
-            // One that never started has written nothing.
-            let told = failure.as_ref().filter(|_| self.has_requests());
-            let told =
-                told.map(|it| Claimant { label: self.label, slot, failure: Some(it.clone()) });
             // SAFETY: every request has completed.
             unsafe {
                 if let Some(value) = self.output.scratch() {
                     self.outcome = Outcome::Value(value);
                 }
-                remains.has_waiting_faults |= self.output.release(told);
+                remains.has_waiting_faults |= self.output.release(None);
             }
         }
-        if !self.kept.is_empty() || self.transfers.iter().any(|it| !it.comm.is_world()) {
+        self.reset(remains);
+        Ok(mem::take(&mut self.outcome))
+    }
+
+    #[cold]
+    fn finish_failed(&mut self, slot: Slot, remains: &mut Remains) -> Failure {
+        let failure = Failure::new(&self.label, &self.error.take().expect("it has failed"));
+        failures::record(&failure, false);
+        // One that never started has written nothing.
+        let told = self.has_requests().then(|| Claimant {
+            label: self.label,
+            slot,
+            failure: Some(failure.clone()),
+        });
+        // SAFETY: every request has completed.
+        remains.has_waiting_faults |= unsafe { self.output.release(told) };
+        self.reset(remains);
+        self.outcome = Outcome::Nothing;
+        failure
+    }
+
+    #[inline(always)]
+    fn reset(&mut self, remains: &mut Remains) {
+        if self.has_no_remains() {
+            self.transfers.pop();
+        } else {
             remains.held =
                 Some(Box::new((self.transfers.drain(..).collect(), mem::take(&mut self.kept))));
         }
-        self.transfers.clear();
         (self.completed, self.cancel) = (0, Cancel::No);
-        let outcome = mem::take(&mut self.outcome);
-        failure.map_or(Ok(outcome), Err)
+    }
+
+    #[inline(always)]
+    fn has_no_remains(&self) -> bool {
+        self.kept.is_empty() && matches!(&self.transfers[..], [only] if only.comm.is_world())
     }
 }
 

@@ -2,17 +2,32 @@
 
 use std::time::{Duration, Instant};
 
+/// How many tests a waiting thread makes for each time that it takes an operation out.
+pub(super) const BURST: u32 = 16;
+
 /// Polls as MPI's own waits do, but lets other ranks on this core run once that takes a while.
 #[inline]
-pub(crate) fn spin_until<R>(mut poll: impl FnMut() -> Option<R>) -> R {
-    const POLLS_BEFORE_YIELDING: u64 = 32;
-    let mut polls = 0;
+pub(crate) fn spin_until<R>(poll: impl FnMut() -> Option<R>) -> R {
+    spin(1, poll)
+}
+
+/// The same, where each poll makes a burst of tests.
+#[inline]
+pub(super) fn spin_in_bursts<R>(poll: impl FnMut() -> Option<R>) -> R {
+    spin(BURST, poll)
+}
+
+#[inline(always)]
+fn spin<R>(tests_per_poll: u32, mut poll: impl FnMut() -> Option<R>) -> R {
+    const TESTS_BEFORE_YIELDING: u32 = 1000;
+    let mut tests = 0;
     loop {
         if let Some(result) = poll() {
             return result;
         }
-        polls += 1;
-        if polls > POLLS_BEFORE_YIELDING {
+        if tests < TESTS_BEFORE_YIELDING {
+            tests += tests_per_poll;
+        } else {
             std::thread::yield_now();
         }
     }

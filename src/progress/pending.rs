@@ -14,9 +14,6 @@ use crate::wire::{Comm, Permit};
 
 pub(super) type Ending = Result<Outcome, Failure>;
 
-/// How many tests a waiting thread makes for each time that it takes an operation out.
-pub(super) const BURST: u32 = 16;
-
 pub(super) static LIFECYCLE: LazyLock<Lifecycle<Box<Operation>, Ending>> =
     LazyLock::new(Lifecycle::new);
 

@@ -9,7 +9,7 @@ use mpi::topology::SimpleCommunicator;
 
 use super::finalize::{IS_STRICT, finalize};
 use super::handle::issue_owed_cancels;
-use super::pace::spin_until;
+use super::pace::{BURST, spin_in_bursts};
 use super::{failures, helpers, pending};
 use crate::config::config;
 use crate::error::{Error, ErrorKind, Result, ensure};
@@ -195,11 +195,11 @@ pub fn wait_all() -> Result<()> {
 
 /// `false` for an operation that this thread is working on further up its stack.
 fn wait_in_passing(slot: Slot) -> Result<bool> {
-    spin_until(|| {
+    spin_in_bursts(|| {
         let polled = enter().map(|permit| {
             // Others may hold what this one needs, such as a thread in a fault.
             pending::reap(&permit);
-            pending::poll(&permit, slot, pending::BURST)
+            pending::poll(&permit, slot, BURST)
         });
         match polled {
             Ok(Polled::Pending | Polled::Busy) => None,

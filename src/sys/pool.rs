@@ -47,7 +47,8 @@ struct Pool {
     arenas: BTreeMap<usize, Arc<Arena>>,
     /// Addresses in the user views, whose pages take no memory and read as zeroes.
     free: FreeList,
-    /// Freed extents that still have their memory, by length.
+    /// Freed extents that still have their memory: those of one page, and the others by length.
+    single_pages: Vec<Extent>,
     cache: BTreeMap<usize, Vec<Extent>>,
     cached: usize,
     held: usize,
@@ -63,6 +64,7 @@ pub(crate) fn usage() -> Usage {
 
 impl Extent {
     /// With `untouched`, the pages read as zeroes and take no memory yet.
+    #[inline]
     pub(super) fn allocate(bytes: usize, allow_huge: bool, untouched: bool) -> nix::Result<Self> {
         // A memfd is not checked against the overcommit limit, so failure would be an OOM kill.
         if bytes > machine_memory() {
@@ -72,7 +74,11 @@ impl Extent {
         let wants_huge = allow_huge && bytes >= huge_page_size() / 2;
         let len = bytes.next_multiple_of(if wants_huge { huge_page_size() } else { page_size() });
         let mut pool = lock(&POOLS[usize::from(wants_huge)]);
-        let cached = pool.cache.get_mut(&len).filter(|_| !untouched).and_then(Vec::pop);
+        let cached = match len {
+            _ if untouched => None,
+            _ if len == page_size() => pool.single_pages.pop(),
+            _ => pool.cache.get_mut(&len).and_then(Vec::pop),
+        };
         let extent = match cached {
             Some(extent) => {
                 pool.cached -= len;
@@ -91,7 +97,11 @@ impl Extent {
         let mut pool = lock(&POOLS[usize::from(self.wants_huge)]);
         pool.held -= len;
         pool.cached += len;
-        pool.cache.entry(len).or_default().push(self);
+        if len == page_size() {
+            pool.single_pages.push(self);
+        } else {
+            pool.cache.entry(len).or_default().push(self);
+        }
         if pool.cached > CACHE_LIMIT {
             pool.empty_cache();
         }
@@ -141,6 +151,7 @@ impl Pool {
         Self {
             arenas: BTreeMap::new(),
             free: FreeList::new(),
+            single_pages: Vec::new(),
             cache: BTreeMap::new(),
             cached: 0,
             held: 0,
@@ -181,7 +192,8 @@ impl Pool {
     fn empty_cache(&mut self) {
         // Merged first, so that many small buffers cost few system calls.
         let mut merged = FreeList::new();
-        for extent in std::mem::take(&mut self.cache).into_values().flatten() {
+        let others = std::mem::take(&mut self.cache).into_values().flatten();
+        for extent in others.chain(std::mem::take(&mut self.single_pages)) {
             let user = extent.arena.user();
             merged.give(user + extent.pages.start..user + extent.pages.end);
             self.extents -= 1;

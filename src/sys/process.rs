@@ -30,6 +30,9 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// Always a power of two, which the compiler can see, so that rounding needs no division.
 #[inline]
 pub(crate) fn page_size() -> usize {
+    if cfg!(target_arch = "x86_64") {
+        return 4096;
+    }
     1 << region::page::size().trailing_zeros()
 }
 

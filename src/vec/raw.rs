@@ -401,9 +401,9 @@ impl<T: Element> GuardedVec<T> {
         }
     }
 
-    /// For a buffer that a handle gives back before its send is complete. Without a claim nothing
-    /// would stop a writer, so MPI keeps that memory and the program gets a copy.
-    pub(crate) fn leave_unguarded_send(&mut self) {
+    /// For a buffer that a handle gives back before its operation is complete. Without a claim
+    /// nothing would stop an access, so MPI keeps that memory and the program gets a copy.
+    pub(crate) fn leave_unguarded_operation(&mut self) {
         if self.region.as_ref().is_some_and(Region::is_lent_unguarded) {
             or_panic(self.set_capacity(self.capacity(), true));
         }
@@ -489,6 +489,17 @@ impl<T: Receivable> GuardedVec<T> {
     fn expect_receive(&mut self, range: Range<usize>) {
         let pages = pages_around(&bytes_of::<T>(range), sys::page_size());
         self.clear.exclude(pages.start / size_of::<T>()..pages.end.div_ceil(size_of::<T>()));
+        self.note_receive();
+    }
+
+    #[inline]
+    fn expect_receive_into_all(&mut self) {
+        self.clear = Clear::none();
+        self.note_receive();
+    }
+
+    #[inline]
+    fn note_receive(&mut self) {
         (*self.may_be_claimed.get_mut(), self.may_be_receiving) = (true, true);
         self.slices.note_no_slices();
         if let Some(region) = &self.region {
@@ -507,13 +518,27 @@ impl<T: Receivable> GuardedVec<T> {
     }
 
     /// All of the capacity, for a receive. With `is_fresh`, the program has not seen the buffer.
+    ///
+    /// # Safety
+    /// The buffer must go into an `InFlight`, or be dropped unless the receive completes.
     #[inline]
-    pub(crate) fn whole_room(&mut self, is_fresh: bool) -> Output<'_, T> {
+    pub(crate) unsafe fn whole_room(&mut self, is_fresh: bool) -> Output<'_, T> {
         let capacity = self.capacity();
-        self.expect_receive(0..capacity);
+        self.expect_receive_into_all();
         let role = if is_fresh { Role::FreshReceive } else { Role::OwnedReceive };
-        // SAFETY: the buffer is borrowed exclusively, and the role only receives.
+        // SAFETY: the buffer is borrowed exclusively, the role only receives, and the caller's promise.
         unsafe { Output::new(self.loan(true), Selection::first(capacity), role) }
+    }
+
+    /// All of the elements, for a collective or for several receives.
+    ///
+    /// # Safety
+    /// The buffer must go into an `InFlight`.
+    #[inline]
+    pub(crate) unsafe fn owned_output(&mut self) -> Output<'_, T> {
+        self.expect_receive_into_all();
+        // SAFETY: the buffer is borrowed exclusively, and the caller's promise.
+        unsafe { Output::new(self.loan(true), Selection::first(self.len), Role::OwnedUpdate) }
     }
 
     /// `read` and `written`, which are in bounds, unless they overlap.

@@ -16,17 +16,21 @@ use crate::{report, sys};
 
 const SUCCESS: c_int = ffi::MPI_SUCCESS as c_int;
 
+/// No error has this code.
+const NOT_OURS: c_int = -1;
+
 thread_local! {
-    /// During one of our calls, the code that the handler was last given.
-    static OUR_CALL: Cell<Option<c_int>> = const { Cell::new(None) };
+    /// During one of our calls, the code that the handler was last given. It is one word, because
+    /// reading two narrow stores as one would wait for MPI's stores to shared memory.
+    static OUR_CALL: Cell<c_int> = const { Cell::new(NOT_OURS) };
 }
 
 /// Makes an MPI call whose failure comes back as an `Err`.
-#[inline]
+#[inline(always)]
 pub(crate) fn checked(call: impl FnOnce() -> c_int) -> Result<()> {
     // There is an outer one if MPI has called the program back.
-    let outer = OUR_CALL.replace(Some(SUCCESS));
-    match (call(), OUR_CALL.replace(outer).unwrap_or(SUCCESS)) {
+    let outer = OUR_CALL.replace(SUCCESS);
+    match (call(), OUR_CALL.replace(outer)) {
         (SUCCESS, SUCCESS) => Ok(()),
         // MPICH 5 returns success once a handler has returned.
         (SUCCESS, code) | (code, _) => Err(describe(code)),
@@ -50,12 +54,12 @@ pub(super) fn describe(code: c_int) -> Error {
 extern "C" fn on_error(_: *mut MPI_Comm, code: *mut c_int) {
     // SAFETY: MPI passes a pointer to the error code.
     let code = unsafe { *code };
-    if OUR_CALL.get().is_none() {
+    if OUR_CALL.get() == NOT_OURS {
         let (error, hint) = (describe(code), likely_cause());
         report::warn(format_args!("an MPI call failed, and errors are fatal: {error}{hint}"));
         end_job(1);
     }
-    OUR_CALL.set(Some(code));
+    OUR_CALL.set(code);
 }
 
 /// A library that cannot register memory says little more than that it failed.
