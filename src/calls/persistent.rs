@@ -36,7 +36,10 @@ impl Route {
 
     fn new<T: Element>(permit: &Permit, peer: Peer, tag: Tag, family: Family) -> Result<Self> {
         check_tag(permit, tag, family)?;
-        Layout::of::<T>(permit)?;
+        let layout = Layout::of::<T>(permit)?;
+        if family == Family::Receive {
+            layout.check_receivable()?;
+        }
         Ok(Self { _anchor: peer.comm()?.anchor(permit)?, peer, tag })
     }
 

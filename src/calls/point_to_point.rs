@@ -176,7 +176,7 @@ pub(crate) fn receive_if_queued<T: Receivable, B>(
 }
 
 fn probe(permit: &Permit, layout: &Layout, peer: &Peer, tag: Tag) -> Result<Option<Status>> {
-    check_tag(permit, tag, Family::Receive)?;
+    check_tag(permit, tag, Family::Receive).and_then(|()| layout.check_receivable())?;
     let (comm, mut found, mut arrival) = (peer.comm()?, 0, Arrival::new());
     // SAFETY: the permit allows the call, and the communicator is usable.
     checked(|| unsafe {

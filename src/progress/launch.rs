@@ -191,6 +191,9 @@ pub(crate) fn launch(
 #[inline(always)]
 fn prepare(permit: &Permit, plan: &Plan, part: &Part<'_>, intent: Intent) -> Result<bool> {
     assert!(part.role().writes() == intent.writes() && part.size() == plan.layout.size());
+    if intent.writes() {
+        plan.layout.check_receivable()?;
+    }
     if plan.layout.gaps().is_empty() && part.is_brief() {
         return Ok(true);
     }

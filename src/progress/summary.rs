@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crate::counters::counters;
 use crate::report;
-use crate::sys::lock;
+use crate::sys::{self, lock};
 use crate::wire::{Session, library};
 
 const SITES_SHOWN: usize = 5;
@@ -32,6 +32,13 @@ pub(super) fn print(session: &Session) {
         (granted, refused) => write!(text, "{granted} MiB obtained, {refused} MiB refused"),
     };
     let _ = write!(text, "\n  {counters}");
+    let slowdown = (counters.sends_protected > 0).then(sys::slowdown_into_vec).flatten();
+    if let Some(slowdown) = slowdown.filter(|slowdown| *slowdown > 2.0) {
+        let _ = write!(
+            text,
+            "\n  this processor copies a protected send into a plain Vec {slowdown:.0} times more slowly: receive into a GuardedVec"
+        );
+    }
     let mut sites: Vec<_> = lock(&BLOCKING_SITES).clone().into_iter().collect();
     sites.sort_by_key(|(_, (_, time))| std::cmp::Reverse(*time));
     for (site, (count, time)) in sites.into_iter().take(SITES_SHOWN) {

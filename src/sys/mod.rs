@@ -3,6 +3,7 @@
 mod arena;
 mod block;
 mod context;
+mod copy_speed;
 mod fork;
 mod free_list;
 mod futex;
@@ -15,6 +16,7 @@ mod twin;
 mod window;
 
 pub(crate) use block::Block;
+pub(crate) use copy_speed::slowdown_into_vec;
 pub(crate) use fork::watch_for_fork;
 pub(crate) use futex::Futex;
 pub(crate) use mapping::Mapping;

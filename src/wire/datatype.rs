@@ -20,7 +20,7 @@ const BLOCK: usize = 1 << 30;
 /// The element types seen so far, each leading to the next. A program has few.
 static FIRST: OnceLock<&Layout> = OnceLock::new();
 
-/// How MPI sees an element. Its datatype touches only the element's own bytes, each once at most.
+/// How MPI sees an element. Its datatype touches only the element's own bytes.
 #[derive(Debug)]
 pub(crate) struct Layout {
     element: TypeId,
@@ -32,6 +32,8 @@ pub(crate) struct Layout {
     /// The bytes in a message, which leaves out the gaps.
     packed: usize,
     gaps: Vec<Range<usize>>,
+    /// Some byte is in the datatype twice, which MPI allows only for sending.
+    has_overlaps: bool,
     scalar: Option<Scalar>,
     next: OnceLock<&'static Layout>,
 }
@@ -83,6 +85,17 @@ impl Layout {
     #[inline]
     pub(crate) fn gaps(&self) -> &[Range<usize>] {
         &self.gaps
+    }
+
+    #[inline]
+    pub(crate) fn check_receivable(&self) -> Result<()> {
+        ensure!(
+            !self.has_overlaps,
+            Unsupported,
+            "the MPI datatype of {} does not fit it: its fields overlap",
+            self.name
+        );
+        Ok(())
     }
 
     /// The numbers that the predefined `op` combines in each element, if MPI defines it for them.
@@ -164,11 +177,7 @@ unsafe fn inspect(
         );
         let gaps = find_gaps(given, size, packed)?;
         let covered = size - gaps.iter().map(Range::len).sum::<usize>();
-        ensure!(
-            covered == packed as usize,
-            Unsupported,
-            "the MPI datatype of {name} does not fit it: its fields overlap"
-        );
+        let has_overlaps = covered != packed as usize;
         let scalar = Scalar::within(given)?.filter(|_| gaps.is_empty());
         let is_predefined = envelope(given)? == [0; 3] && gaps.is_empty();
         if !is_predefined {
@@ -183,7 +192,8 @@ unsafe fn inspect(
             datatype,
             is_predefined,
             size,
-            packed: covered,
+            packed: packed as usize,
+            has_overlaps,
             gaps,
             scalar,
             next,

@@ -38,7 +38,7 @@ fn assert_receives_are_refused<T: Receivable>(world: &SimpleCommunicator) {
         ];
         assert_eq!(refusals, [Some(ErrorKind::Unsupported); 6], "{}", std::any::type_name::<T>());
     }
-    me.send(&[1u8; 80][..]);
+    guarded_vec![1u8; 80].isend_detached(&me, 0).unwrap();
     let refusal = GuardedVec::<T>::recv(&me, 0).err().map(|error| error.kind());
     assert_eq!(refusal, Some(ErrorKind::Unsupported));
     assert_filled(&me.receive_vec().0, 80, 1);
