@@ -60,7 +60,7 @@
 //! | `ndarray` | array views, and sends and receives of rows, columns and faces |
 //! | `derive` | `#[derive(Equivalence)]` and `#[derive(AnyBitPattern)]`: see [`Receivable`] |
 //! | `complex` | `num_complex` elements |
-//! | `user-operations` | rsmpi's feature of that name, which needs libffi |
+//! | `user-operations` | only rsmpi's feature of that name, for rsmpi's own calls; it needs libffi. This crate's reductions take an [`Operator`], with no feature |
 
 #![warn(unreachable_pub)]
 
@@ -90,7 +90,7 @@ pub use bytemuck;
 pub use calls::Operator;
 pub use config::{Config, OnConflict, config, configure};
 pub use counters::{Counters, counters};
-pub use element::{Element, Receivable};
+pub use element::{ArrayOf, Element, Receivable};
 pub use error::{BufferError, Error, ErrorKind};
 pub use lease::{Input, Output, Packer};
 pub use mpi;

@@ -1,10 +1,13 @@
 //! Which types a buffer can hold.
 
+mod array;
+
+pub use array::ArrayOf;
 use mpi::traits::Equivalence;
 
 /// A type that can be sent: any `Copy` type that implements rsmpi's [`Equivalence`].
 ///
-/// It must not be zero-sized, or aligned to more than 4 KiB.
+/// It must not be zero-sized, or aligned to more than 4 KiB. For an array, see [`ArrayOf`].
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be an element of a `GuardedVec`",
     note = "an element is `Copy + Send + Sync + 'static` and implements `mpi::traits::Equivalence`"
@@ -16,7 +19,8 @@ impl<T: Equivalence + Copy + Send + Sync + 'static> Element for T {}
 
 /// An [`Element`] that can be received, because whatever bytes a peer sends are a valid value.
 ///
-/// The number types are; `bool` is not. A struct derives [`bytemuck::AnyBitPattern`].
+/// The number types are; `bool` is not. A struct derives
+/// [`bytemuck::AnyBitPattern`].
 ///
 /// # Examples
 /// With the `derive` feature:
