@@ -384,6 +384,24 @@ impl<T: Element> GuardedVec<T> {
         Ok(())
     }
 
+    /// The same buffer, with its pending operations, as one of `U`.
+    ///
+    /// # Safety
+    /// Each element must be a valid `U`, and stay one whatever a pending receive writes to it.
+    pub(super) unsafe fn cast<U: Element>(self) -> GuardedVec<U> {
+        const { assert!(size_of::<T>() == size_of::<U>() && align_of::<T>() == align_of::<U>()) };
+        GuardedVec {
+            pointer: self.pointer.cast(),
+            len: self.len,
+            region: self.region,
+            clear: self.clear,
+            on_conflict: self.on_conflict,
+            slices: self.slices,
+            may_be_claimed: self.may_be_claimed,
+            may_be_receiving: self.may_be_receiving,
+        }
+    }
+
     /// The bytes of memory that the buffer holds.
     pub(super) fn room(&self) -> usize {
         self.region.as_ref().map_or(0, |region| region.block().len())
