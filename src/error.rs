@@ -46,6 +46,8 @@ pub enum ErrorKind {
     Unsupported,
     /// MPI reported an error, whose text is in the message, or does not define the reduction.
     Mpi,
+    /// The bytes are not a valid value of the type, or a value cannot be serialized.
+    InvalidData,
 }
 
 /// Why a call failed. Its `Display` names the cause and the values involved.

@@ -90,7 +90,7 @@ pub use bytemuck;
 pub use calls::Operator;
 pub use config::{Config, OnConflict, config, configure};
 pub use counters::{Counters, counters};
-pub use element::{ArrayOf, Element, Receivable};
+pub use element::{ArrayOf, Element, Receivable, Unchecked};
 pub use error::{BufferError, Error, ErrorKind};
 pub use lease::{Input, Output, Packer};
 pub use mpi;

@@ -1,9 +1,11 @@
 //! Which types a buffer can hold.
 
 mod array;
+mod unchecked;
 
 pub use array::ArrayOf;
 use mpi::traits::Equivalence;
+pub use unchecked::Unchecked;
 
 /// A type that can be sent: any `Copy` type that implements rsmpi's [`Equivalence`].
 ///
@@ -19,7 +21,7 @@ impl<T: Equivalence + Copy + Send + Sync + 'static> Element for T {}
 
 /// An [`Element`] that can be received, because whatever bytes a peer sends are a valid value.
 ///
-/// The number types are; `bool` is not. A struct derives
+/// The number types are; `bool` is not, but [`Unchecked<bool>`] is. A struct derives
 /// [`bytemuck::AnyBitPattern`].
 ///
 /// # Examples

@@ -2,6 +2,7 @@
 
 #[cfg(feature = "ndarray")]
 mod array;
+mod checked;
 mod collective;
 pub mod detached;
 mod future;

@@ -2,6 +2,7 @@
 
 #[cfg(feature = "ndarray")]
 mod array;
+mod checked;
 mod clear;
 mod edit;
 mod part;
