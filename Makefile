@@ -3,7 +3,7 @@
 # LAYER=ucx or cm picks one of Open MPI's point-to-point layers instead of ob1.
 
 RANKS ?= 2
-FEATURES := --features complex,derive,ndarray
+FEATURES := --features complex,derive,ndarray,serde
 WITH_MPI := .ci/with-mpi
 export MPI LAYER
 

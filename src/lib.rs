@@ -60,6 +60,7 @@
 //! | `ndarray` | array views, and sends and receives of rows, columns and faces |
 //! | `derive` | `#[derive(Equivalence)]` and `#[derive(AnyBitPattern)]`: see [`Receivable`] |
 //! | `complex` | `num_complex` elements |
+//! | `serde` | the `serialized` module, which sends and receives any serializable value |
 //! | `user-operations` | only rsmpi's feature of that name, for rsmpi's own calls; it needs libffi. This crate's reductions take an [`Operator`], with no feature |
 
 #![warn(unreachable_pub)]
@@ -99,6 +100,8 @@ pub use ndarray;
 #[cfg(feature = "complex")]
 pub use num_complex;
 pub use ops::kind::{Receiving, Sending};
+#[cfg(feature = "serde")]
+pub use ops::serialized;
 pub use ops::{Completion, InFlight, Persistent, Tested, Ticket, detached, ibarrier, kind, set};
 pub use progress::{initialize, progress, reinstall_fault_handler, run, wait_all};
 pub use status::{ANY_TAG, Status};

@@ -12,6 +12,8 @@ pub mod kind;
 mod persistent;
 mod receive;
 mod send;
+#[cfg(feature = "serde")]
+pub mod serialized;
 pub mod set;
 mod single;
 mod tested;

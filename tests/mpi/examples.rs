@@ -16,6 +16,7 @@ fn example(name: &str) -> PathBuf {
             ("complex", cfg!(feature = "complex")),
             ("derive", cfg!(feature = "derive")),
             ("ndarray", cfg!(feature = "ndarray")),
+            ("serde", cfg!(feature = "serde")),
         ];
         let mut cargo = Command::new(env!("CARGO"));
         cargo

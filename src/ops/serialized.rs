@@ -1,0 +1,167 @@
+//! Sending and receiving any value that serde can serialize.
+//!
+//! A message is bytes: the value in CBOR, and then the CRC-32 of that, in four little-endian
+//! bytes. CBOR describes itself, so a value that does not fit the receiver's type is an error, as
+//! a damaged one is. Both have the kind [`InvalidData`](ErrorKind::InvalidData).
+//!
+//! # Examples
+//! ```
+//! # use guarded_mpi::mpi::traits::*;
+//! # let universe = guarded_mpi::initialize()?;
+//! # let world = universe.world();
+//! # let me = world.this_process();
+//! use std::collections::BTreeMap;
+//!
+//! use guarded_mpi::{ErrorKind, serialized};
+//!
+//! type Groups = BTreeMap<String, Vec<u32>>;
+//! let groups = Groups::from([("inlet".into(), vec![3, 4])]);
+//! serialized::isend(&groups, &me, 0)?;
+//!
+//! let refused = serialized::recv::<Groups>(&me, 0, 8).unwrap_err();
+//! assert_eq!(refused.kind(), ErrorKind::InvalidLength);
+//! assert_eq!(serialized::recv::<Groups>(&me, 0, 1 << 20)?.0, groups);
+//! # Ok::<(), guarded_mpi::Error>(())
+//! ```
+
+use std::any::type_name;
+use std::io::{BufWriter, Write};
+
+use ciborium::{de, ser};
+use mpi::Tag;
+use mpi::traits::{Destination, Source};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::single::{exclusive_input, send};
+use super::ticket::Ticket;
+use crate::calls::point_to_point::Manner;
+use crate::error::{Error, ErrorKind, Result, ensure};
+use crate::progress::spin_until;
+use crate::status::Status;
+use crate::vec::GuardedVec;
+
+/// Serializes `value`, and starts to send it. The ticket may be dropped.
+///
+/// # Errors
+/// As for [`encode`] and [`GuardedVec::isend`].
+#[track_caller]
+pub fn isend<T: Serialize + ?Sized>(
+    value: &T,
+    peer: &impl Destination,
+    tag: Tag,
+) -> Result<Ticket> {
+    let manner = Manner::here("serialized::isend", tag);
+    send(manner, exclusive_input(&mut encode(value)?), peer).map(Ticket::new)
+}
+
+/// Waits for a message of at most `limit` bytes, and deserializes it. The status counts bytes.
+///
+/// # Errors
+/// A longer message is an [`InvalidLength`](ErrorKind::InvalidLength), and stays queued. One that
+/// [`decode`] refuses has been taken. The null peer sends no value, so that is an error too.
+#[track_caller]
+pub fn recv<T: DeserializeOwned>(
+    peer: &impl Source,
+    tag: Tag,
+    limit: usize,
+) -> Result<(T, Status)> {
+    let manner = Manner::here("serialized::recv", tag);
+    spin_until(|| receive_if_queued(manner, peer, limit).transpose())
+}
+
+/// As [`recv`], but returns `None` if no message has been announced.
+///
+/// # Errors
+/// As for [`recv`].
+#[track_caller]
+pub fn try_recv<T: DeserializeOwned>(
+    peer: &impl Source,
+    tag: Tag,
+    limit: usize,
+) -> Result<Option<(T, Status)>> {
+    receive_if_queued(Manner::here("serialized::try_recv", tag), peer, limit)
+}
+
+fn receive_if_queued<T: DeserializeOwned>(
+    manner: Manner,
+    peer: &impl Source,
+    limit: usize,
+) -> Result<Option<(T, Status)>> {
+    let accept = |Status { source_rank, tag, count }| {
+        ensure!(
+            count <= limit,
+            InvalidLength,
+            "the message from peer {source_rank}, tag {tag}, has {count} bytes, and the limit is {limit}; it stays queued"
+        );
+        Ok(())
+    };
+    let Some((message, status)) = GuardedVec::<u8>::receive_if_queued(manner, peer, accept)? else {
+        return Ok(None);
+    };
+    let Status { source_rank, tag, .. } = status;
+    let value = decode(&message).map_err(|error| {
+        Error::new(error.kind(), format_args!("{error} (from peer {source_rank}, tag {tag})"))
+    })?;
+    Ok(Some((value, status)))
+}
+
+/// The message that [`isend`] would send, for another operation to carry.
+///
+/// # Errors
+/// If the value refuses to be serialized, or there is no memory.
+///
+/// # Examples
+/// ```
+/// use guarded_mpi::serialized::{decode, encode};
+///
+/// let mut message = encode("ready")?;
+/// assert_eq!(decode::<String>(&message)?, "ready");
+/// message[1] ^= 1;
+/// assert!(decode::<String>(&message).is_err());
+/// # Ok::<(), guarded_mpi::Error>(())
+/// ```
+pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<GuardedVec<u8>> {
+    let mut message = GuardedVec::new();
+    let mut writer = BufWriter::new(&mut message);
+    let written = ciborium::into_writer(value, &mut writer).and_then(|()| Ok(writer.flush()?));
+    drop(writer);
+    written.map_err(|error| {
+        let (kind, cause) = match error {
+            ser::Error::Io(error) => (ErrorKind::OutOfMemory, error.to_string()),
+            ser::Error::Value(cause) => (ErrorKind::InvalidData, cause),
+        };
+        Error::new(kind, format_args!("a {} cannot be serialized: {cause}", type_name::<T>()))
+    })?;
+    let checksum = crc32fast::hash(&message).to_le_bytes();
+    message.try_reserve(checksum.len())?;
+    message.extend_from_slice(&checksum);
+    Ok(message)
+}
+
+/// The value in a message that [`isend`] or [`encode`] made.
+///
+/// # Errors
+/// If the message is damaged, does not hold exactly one `T`, or nests more than 256 levels deep.
+pub fn decode<T: DeserializeOwned>(message: &[u8]) -> Result<T> {
+    let len = message.len();
+    let (mut body, _) = message
+        .split_last_chunk()
+        .filter(|(body, checksum)| crc32fast::hash(body).to_le_bytes() == **checksum)
+        .ok_or_else(|| {
+            let cause = "is damaged, or is not a serialized value: its checksum is wrong";
+            Error::new(ErrorKind::InvalidData, format_args!("the message of {len} bytes {cause}"))
+        })?;
+    let cause = match ciborium::from_reader(&mut body) {
+        Ok(value) if body.is_empty() => return Ok(value),
+        Ok(_) => format!("{} bytes are left over", body.len()),
+        Err(de::Error::Io(_)) => "it ends too soon".into(),
+        Err(de::Error::Syntax(offset)) => format!("byte {offset} is not valid CBOR"),
+        Err(de::Error::Semantic(_, cause)) => cause,
+        Err(de::Error::RecursionLimitExceeded) => "it nests too deeply".into(),
+    };
+    Err(Error::new(
+        ErrorKind::InvalidData,
+        format_args!("the message does not hold a {}: {cause}", type_name::<T>()),
+    ))
+}
