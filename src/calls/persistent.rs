@@ -20,6 +20,8 @@ use crate::wire::{Anchor, Layout, Permit};
 pub(crate) struct Route {
     peer: Peer,
     tag: Tag,
+    /// Whether its staging memory counts towards the limit.
+    is_limited: bool,
     _anchor: Option<Anchor>,
 }
 
@@ -40,11 +42,16 @@ impl Route {
         if family == Family::Receive {
             layout.check_receivable()?;
         }
-        Ok(Self { _anchor: peer.comm()?.anchor(permit)?, peer, tag })
+        Ok(Self { _anchor: peer.comm()?.anchor(permit)?, peer, tag, is_limited: false })
+    }
+
+    /// For a request that can be started again while it is in flight, and so stage without end.
+    pub(crate) fn limited(self) -> Self {
+        Self { is_limited: true, ..self }
     }
 
     fn manner(&self, call: Call) -> Manner {
-        Manner { call, tag: self.tag, is_synchronous: false, is_persistent: true }
+        Manner { call, tag: self.tag, is_synchronous: false, is_persistent: !self.is_limited }
     }
 
     /// For a route made by `to`.

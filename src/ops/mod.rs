@@ -9,7 +9,9 @@ mod future;
 mod group;
 mod in_flight;
 pub mod kind;
+mod optional_peer;
 mod persistent;
+mod persistent_part;
 mod receive;
 mod send;
 #[cfg(feature = "serde")]
@@ -22,6 +24,8 @@ mod ticket;
 pub use collective::ibarrier;
 pub use future::Completion;
 pub use in_flight::InFlight;
+pub use optional_peer::OptionalPeer;
 pub use persistent::Persistent;
+pub use persistent_part::PersistentPart;
 pub use tested::Tested;
 pub use ticket::Ticket;
