@@ -5,7 +5,7 @@
 use std::fmt;
 use std::ops::Deref;
 
-use super::kind::{Collecting, Either, Kind, Receiving, Sending};
+use super::kind::{Collecting, Either, Exchanging, Kind, Receiving, Sending};
 use super::tested::Tested;
 use crate::element::Element;
 use crate::error::{BufferError, Result};
@@ -16,7 +16,8 @@ use crate::vec::GuardedVec;
 /// A pending operation that owns its buffers, so that safe code cannot write to them.
 ///
 /// [`wait`](Self::wait), [`test`](Self::test) or `.await` gives them back; `K` is the
-/// [`Kind`], which says in what form. A send derefs to `&[T]`. No other kind gives any access.
+/// [`Kind`], which says in what form. A send derefs to `&[T]`, and a collective from one buffer
+/// into another lends its [`input`](InFlight::input). Nothing else can be reached.
 ///
 /// Dropping or forgetting the handle never blocks, and the memory lives until MPI has finished
 /// with it. Everything runs to its end, except that dropping a receive cancels it. A message that
@@ -206,6 +207,24 @@ impl<T: Element> InFlight<T, Collecting> {
     pub fn cancel(self) -> Result<(GuardedVec<T>, Vec<Status>), BufferError<GuardedVec<T>>> {
         self.handle.cancel();
         self.wait()
+    }
+}
+
+impl<T: Element> InFlight<T, Exchanging> {
+    /// The send buffer, which the collective only reads.
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// let gathering = guarded_vec![1, 2].iall_gather(guarded_vec![0; 2], &world)?;
+    /// assert_eq!(gathering.input(), [1, 2]);
+    /// gathering.wait()?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn input(&self) -> &[T] {
+        &self.buffers.0
     }
 }
 

@@ -1,41 +1,10 @@
-//! Waiting for, or testing, any, some or all of several operations.
-//!
-//! Each function borrows handles from any collection and reports positions in its order. The
-//! handles stay where they are; `wait` on a complete one returns its result, or its error, at
-//! once. A complete handle is reported again until it is taken out.
-//!
-//! To mix kinds, convert to [`Either`](crate::kind::Either), or pass `&dyn Pending`.
-//!
-//! The only error is that an operation is pending and this thread may not call MPI.
-//!
-//! # Examples
-//! ```
-//! # use guarded_mpi::{guarded_vec, mpi::traits::*};
-//! # let universe = guarded_mpi::initialize()?;
-//! # let world = universe.world();
-//! # let me = world.this_process();
-//! use guarded_mpi::{InFlight, kind::Either, set};
-//!
-//! let mut handles: Vec<InFlight<i32, Either>> = Vec::new();
-//! for tag in 0..3 {
-//!     handles.push(guarded_vec![0].irecv(&me, tag)?.into());
-//!     handles.push(guarded_vec![10 * tag].isend(&me, tag)?.into());
-//! }
-//! let mut sum = 0;
-//! while let Some(position) = set::wait_any(&handles)? {
-//!     if let (buffer, Some(_status)) = handles.swap_remove(position).wait()? {
-//!         sum += buffer[0];
-//!     }
-//! }
-//! assert_eq!(sum, 30);
-//! # Ok::<(), Box<dyn std::error::Error>>(())
-//! ```
+//! Finding the complete operations among borrowed handles.
 
-use super::in_flight::InFlight;
-use super::kind::Kind;
-use super::ticket::Ticket;
 use crate::element::Element;
 use crate::error::Result;
+use crate::ops::in_flight::InFlight;
+use crate::ops::kind::Kind;
+use crate::ops::ticket::Ticket;
 use crate::progress::{self, Handle, spin_until};
 
 pub(crate) trait HasHandle {
@@ -44,7 +13,31 @@ pub(crate) trait HasHandle {
 
 /// An [`InFlight`] or a [`Ticket`], or a box of one. Only this crate implements it.
 #[expect(private_bounds, reason = "sealed")]
-pub trait Pending: HasHandle {}
+pub trait Pending: HasHandle {
+    /// Whether the operation is over, in success or in failure, so that `wait` returns at once.
+    ///
+    /// # Errors
+    /// If it is pending, and this thread may not call MPI.
+    ///
+    /// # Examples
+    /// ```
+    /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+    /// # let universe = guarded_mpi::initialize()?;
+    /// # let world = universe.world();
+    /// # let me = world.this_process();
+    /// use guarded_mpi::set::Pending;
+    ///
+    /// let receiving = guarded_vec![0u8].irecv(&me, 0)?;
+    /// assert!(!receiving.is_complete()?);
+    /// me.send(&5u8);
+    /// while !receiving.is_complete()? {}
+    /// assert_eq!(receiving.wait()?.0, [5]);
+    /// # Ok::<(), guarded_mpi::Error>(())
+    /// ```
+    fn is_complete(&self) -> Result<bool> {
+        Ok(!progress::completed(&[self.handle()], 1)?.is_empty())
+    }
+}
 
 impl<P: HasHandle + ?Sized> Pending for P {}
 
