@@ -5,10 +5,12 @@
     reason = "raw access to a live buffer is the subject"
 )]
 
+mod array_elements;
 #[cfg(feature = "ndarray")]
 mod arrays;
 mod asynchronous;
 mod bad_input;
+mod checked;
 mod coexistence;
 mod conflicts;
 mod crashes;
@@ -25,8 +27,10 @@ mod layouts;
 mod lifetimes;
 mod limits;
 mod operations;
+mod optional_peers;
 mod overlap;
 mod overruns;
+mod persistent_parts;
 mod portability;
 mod ranges;
 mod rdma;
@@ -34,10 +38,13 @@ mod receive_kinds;
 mod receives;
 mod registration;
 mod sends;
+#[cfg(feature = "serde")]
+mod serialized;
 mod sets;
 mod snapshot;
 mod stalls;
 mod stderr_log;
+mod stored_handles;
 mod stress;
 mod support;
 mod threading;
