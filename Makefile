@@ -30,6 +30,7 @@ loom:
 loom-mutants:
 	.ci/loom-mutants
 
+# make stress STRESS_SECONDS=1200 runs for that time, instead of a number of steps.
 stress:
 	STRESS_STEPS=$${STRESS_STEPS:-100000} STRESS_SEED=$${STRESS_SEED:-$$(date +%s)} \
 		$(WITH_MPI) cargo test $(FEATURES) --test mpi stress

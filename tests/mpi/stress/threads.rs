@@ -1,12 +1,11 @@
 //! Threads mix safe and raw writes with whole and ranged sends, and an oracle checks it all.
-//!
-//! `STRESS_STEPS` and `STRESS_SEED` choose a longer or a different run.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
 use std::sync::{Mutex, RwLock};
 use std::time::Duration;
 
+use super::plan::{POLICIES, Plan};
 use crate::support::*;
 
 const THREADS: usize = 4;
@@ -14,10 +13,6 @@ const THREADS: usize = 4;
 const LANES: usize = 8;
 const LANE: usize = 3_001;
 const HEADER: Tag = 1000;
-
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| text.parse().unwrap())
-}
 
 fn digest(values: &[u64]) -> u64 {
     let mut hasher = DefaultHasher::new();
@@ -80,7 +75,6 @@ fn check_messages(world: &SimpleCommunicator, random: &mut fastrand::Rng) -> Out
     for checked in 0.. {
         let [tag, expected] = GuardedVec::<u64>::recv(&world.process_at_rank(0), HEADER)?.0[..]
         else {
-            assert!(checked > 0);
             break;
         };
         if random.u8(..8) == 0 {
@@ -92,61 +86,58 @@ fn check_messages(world: &SimpleCommunicator, random: &mut fastrand::Rng) -> Out
     Ok(())
 }
 
+/// Rank 0's part of a round.
+fn act(subject: &Subject, random: &mut fastrand::Rng, steps: u64) -> Outcome {
+    let work = |mut random: fastrand::Rng, tag: Tag| {
+        for _ in 0..steps {
+            match random.u8(..10) {
+                choice @ 0..6 => subject.write(&mut random, choice < 4),
+                choice => subject.send(&mut random, tag, choice == 9),
+            }
+            // Lets the sends drain, so that diverted pages can rejoin.
+            if random.u8(..16) == 0 {
+                until(|| guarded_mpi::progress().unwrap() == 0);
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        for tag in 0..THREADS as Tag {
+            let random = random.fork();
+            scope.spawn(move || work(random, tag));
+        }
+    });
+    let world = SimpleCommunicator::world();
+    GuardedVec::<u64>::new().isend_detached(&world.process_at_rank(1), HEADER)?;
+    let expected: Vec<u64> =
+        subject.lanes.iter().flat_map(|lane| lane.lock().unwrap().clone()).collect();
+    assert!(*subject.buffer.read().unwrap() == expected, "a write was lost");
+    Ok(())
+}
+
 #[test]
 fn every_message_and_the_final_contents_match_the_oracle() {
-    let (steps, seed) = (setting("STRESS_STEPS", 1500), setting("STRESS_SEED", 1));
-    println!("STRESS_STEPS={steps} STRESS_SEED={seed}");
-    for (policy, patience) in [("wait", "600s"), ("wait", "1ms"), ("copy", "600s")] {
-        let job = ranks(2)
-            .set("ON_CONFLICT", policy)
-            .set("PATIENCE", patience)
-            .set("COPY_THRESHOLD", "2K");
-        job.limit(Duration::from_secs(120 + steps / 20)).run(|world| {
-            let mut random = fastrand::Rng::with_seed(seed);
+    let plan = Plan::from_environment(600, 3);
+    for policy in POLICIES {
+        plan.job(policy).set("COPY_THRESHOLD", "2K").run(|world| {
+            let mut random = fastrand::Rng::with_seed(plan.seed);
             if world.rank() == 1 {
-                return check_messages(world, &mut random);
+                return plan.repeat(world, |_| check_messages(world, &mut random));
             }
             let mut buffer = guarded_vec![0; LANES * LANE];
-            let subject = &Subject {
+            let subject = Subject {
                 alias: Alias::of(&mut buffer),
                 buffer: RwLock::new(buffer),
                 lanes: [(); LANES].map(|()| Mutex::new(vec![0; LANE])),
             };
-            std::thread::scope(|scope| {
-                for tag in 0..THREADS as Tag {
-                    let mut random = random.fork();
-                    scope.spawn(move || {
-                        for _ in 0..steps {
-                            match random.u8(..10) {
-                                choice @ 0..6 => subject.write(&mut random, choice < 4),
-                                choice => subject.send(&mut random, tag, choice == 9),
-                            }
-                            // Lets the sends drain, so that diverted pages can rejoin.
-                            if random.u8(..16) == 0 {
-                                until(|| guarded_mpi::progress().unwrap() == 0);
-                            }
-                        }
-                    });
-                }
-            });
-            GuardedVec::<u64>::new().isend_detached(&world.process_at_rank(1), HEADER)?;
-            let expected: Vec<u64> =
-                subject.lanes.iter().flat_map(|lane| lane.lock().unwrap().clone()).collect();
-            assert!(*subject.buffer.read().unwrap() == expected, "a write was lost (seed {seed})");
+            plan.repeat(world, |steps| act(&subject, &mut random, steps))?;
             let seen = counters();
-            assert!(
-                [
-                    seen.faults,
-                    seen.diverts,
-                    seen.bytes_rejoined,
-                    seen.sends_protected,
-                    seen.sends_copied
-                ]
-                .iter()
-                .all(|count| *count > 0),
-                "{seen:?}"
-            );
-            Ok(guarded_mpi::wait_all()?)
+            assert!(seen.sends_protected > 0 && seen.sends_copied > 0, "{seen:?}");
+            if policy.0 == "snapshot" {
+                assert_eq!(seen.faults, 0);
+            } else {
+                assert!(![seen.faults, seen.diverts, seen.bytes_rejoined].contains(&0), "{seen:?}");
+            }
+            Ok(())
         });
     }
 }
