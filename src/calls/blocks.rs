@@ -2,6 +2,8 @@
 
 use std::ffi::c_int;
 
+use smallvec::SmallVec;
+
 use crate::error::{Error, ErrorKind, Result, ensure};
 use crate::lease::Part;
 
@@ -33,6 +35,8 @@ pub(super) struct Blocks {
     counts: Vec<usize>,
     /// Where each starts if the part is lent as it lies in the buffer.
     starts_in_place: Vec<usize>,
+    /// The order in which MPI is given them. Empty for their own.
+    order: Vec<usize>,
 }
 
 impl Blocks {
@@ -57,7 +61,20 @@ impl Blocks {
         let start = |range: &std::ops::Range<usize>| {
             if range.is_empty() { 0 } else { range.start - hull.start }
         };
-        Ok(Self { counts, starts_in_place: ranges.unwrap_or_default().iter().map(start).collect() })
+        let starts_in_place = ranges.unwrap_or_default().iter().map(start).collect();
+        Ok(Self { counts, starts_in_place, order: Vec::new() })
+    }
+
+    /// `each` elements for every peer, of a part that is lent end to end.
+    pub(super) fn equal(side: &str, part: &Part<'_>, peers: usize, each: usize) -> Result<Self> {
+        int(part.count())?;
+        check_len(side, part.count(), each.saturating_mul(peers))?;
+        Ok(Self { counts: vec![each; peers], ..Self::default() })
+    }
+
+    /// `order` must name each block once.
+    pub(super) fn in_order(self, order: Vec<usize>) -> Self {
+        Self { order, ..self }
     }
 
     /// Checks that the block of `rank` has `own` elements.
@@ -84,9 +101,11 @@ impl Blocks {
     pub(super) fn arrays(&self, is_packed: bool, units: usize) -> impl Iterator<Item = c_int> {
         let packed =
             self.counts.iter().scan(0, |next, count| Some(std::mem::replace(next, *next + count)));
-        let starts = packed
-            .enumerate()
-            .map(move |(peer, start)| if is_packed { start } else { self.starts_in_place[peer] });
-        self.counts.iter().copied().chain(starts).map(move |value| (value * units) as c_int)
+        let starts: SmallVec<[usize; 16]> =
+            if is_packed { packed.collect() } else { self.starts_in_place[..].into() };
+        let blocks = (0..self.peers()).map(|at| self.order.get(at).copied().unwrap_or(at));
+        let counts = blocks.clone().map(|block| self.counts[block]);
+        let starts = blocks.map(move |block| starts[block]);
+        counts.chain(starts).map(move |value| (value * units) as c_int)
     }
 }

@@ -11,9 +11,9 @@ use super::blocks::Blocks;
 use crate::element::Element;
 use crate::error::{Result, ensure};
 use crate::label::{Call, Label, Peers};
-use crate::lease::Part;
+use crate::lease::{Input, Part};
 use crate::progress::{Family, Handle, Plan, enter, launch};
-use crate::wire::{Comm, Layout, Permit};
+use crate::wire::{Comm, Layout, Neighbourhood, Permit};
 
 /// A collective that is about to start on a communicator, which it borrows.
 pub(crate) struct Collective<'c> {
@@ -98,9 +98,19 @@ impl<'c> Collective<'c> {
         self.comm.place(&self.permit).1 as usize
     }
 
-    /// How many neighbours this rank receives from, and how many it sends to.
-    pub(super) fn degrees(&self) -> Result<(usize, usize)> {
-        self.comm.degrees(&self.permit)
+    pub(crate) fn neighbourhood(&self) -> Result<Neighbourhood> {
+        self.comm.neighbourhood(&self.permit)
+    }
+
+    /// Whether MPI leaves out some bytes of a `T`. It fails if `T` cannot be sent.
+    pub(crate) fn has_gaps<T: Element>(&self) -> Result<bool> {
+        Layout::of::<T>(&self.permit).map(|layout| !layout.gaps().is_empty())
+    }
+
+    /// How many elements of `input` each rank gets in a variable-count collective.
+    pub(crate) fn counts_of<T: Element>(&self, input: &mut Input<'_, T>) -> Result<Vec<usize>> {
+        let blocks = Blocks::of("send", input.part(), self.size())?;
+        Ok((0..blocks.peers()).map(|rank| blocks.count(rank)).collect())
     }
 
     pub(super) fn has_root(&self) -> bool {

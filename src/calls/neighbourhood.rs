@@ -4,11 +4,11 @@
 use mpi::ffi;
 
 use super::blocks::{Blocks, check_len, int};
-use super::collective::{Collective, Sides};
+use super::collective::{Collective, Division, Sides};
 use super::movement::Counts;
 use crate::element::Receivable;
 use crate::error::Result;
-use crate::lease::{Input, Output};
+use crate::lease::{Input, Output, Part};
 use crate::progress::Handle;
 
 impl Collective<'_> {
@@ -18,7 +18,7 @@ impl Collective<'_> {
         mut output: Output<'_, T>,
         counts: Counts,
     ) -> Result<Handle> {
-        let ((sources, _), count) = (self.degrees()?, int(input.count())?);
+        let (sources, count) = (self.neighbourhood()?.sources.len(), int(input.count())?);
         int(output.count())?;
         let blocks = match counts {
             Counts::Equal => {
@@ -46,40 +46,34 @@ impl Collective<'_> {
         }
     }
 
+    /// Equal blocks take the call with displacements too, since only those can put right the blocks
+    /// of a repeated neighbour, and a rank cannot know whether another has one.
     pub(crate) fn neighbor_all_to_all<T: Receivable>(
         self,
         mut input: Input<'_, T>,
         mut output: Output<'_, T>,
+        counts: Counts,
     ) -> Result<Handle> {
-        let (sources, destinations) = self.degrees()?;
-        int(input.count().max(output.count()))?;
+        let neighbourhood = self.neighbourhood()?;
+        let (sources, destinations) =
+            (neighbourhood.sources.len(), neighbourhood.destinations.len());
         let each = match destinations {
             0 => output.count().div_ceil(sources.max(1)),
             _ => input.count().div_ceil(destinations),
         };
-        check_len("send", input.count(), each * destinations)?;
-        check_len("receive", output.count(), each.saturating_mul(sources))?;
-        let count = int(each)?;
-        // SAFETY: see the module's comment.
-        unsafe {
-            self.start::<T>(Sides::new(Some(input.part()), Some(output.part())), |a| {
-                ffi::MPI_Ineighbor_alltoall(
-                    a.send, count, a.datatype, a.receive, count, a.datatype, a.comm, a.request,
-                )
-            })
-        }
-    }
-
-    pub(crate) fn neighbor_all_to_all_varcount<T: Receivable>(
-        self,
-        mut input: Input<'_, T>,
-        mut output: Output<'_, T>,
-    ) -> Result<Handle> {
-        let (sources, destinations) = self.degrees()?;
-        let sent = Blocks::of("send", input.part(), destinations)?;
-        let received = Blocks::of("receive", output.part(), sources)?;
-        let sides =
-            Sides::new(Some(input.part()), Some(output.part())).divided(Some(sent), Some(received));
+        let divide = |side, part: &Part<'_>, peers| match counts {
+            Counts::Equal => Blocks::equal(side, part, peers, each),
+            Counts::Variable => Blocks::of(side, part, peers),
+        };
+        let sent = divide("send", input.part(), destinations)?;
+        let received = divide("receive", output.part(), sources)?;
+        let division = Division {
+            blocks: [sent, received.in_order(neighbourhood.receive_order(self.permit())?)],
+            units: 1,
+            takes_displacements: [counts == Counts::Variable; 2],
+        };
+        let sides = Sides::new(Some(input.part()), Some(output.part()));
+        let sides = Sides { blocks: Some(division), ..sides };
         // SAFETY: see the module's comment.
         unsafe {
             self.start::<T>(sides, |a| {
