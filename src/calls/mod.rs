@@ -3,6 +3,7 @@
 
 mod blocks;
 mod collective;
+mod located;
 mod movement;
 mod neighbourhood;
 mod operator;
@@ -12,6 +13,7 @@ pub(crate) mod point_to_point;
 mod reduction;
 
 pub(crate) use collective::Collective;
+pub(crate) use located::Located;
 pub(crate) use movement::Counts;
 pub use operator::Operator;
 pub(crate) use peer::Peer;

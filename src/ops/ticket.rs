@@ -8,7 +8,8 @@ use crate::status::Status;
 /// A pending operation whose buffer stays where it is, guarded at run time.
 ///
 /// It may be dropped: the operation goes on, a receive too, and is retired as the program uses
-/// the crate. `O` is what [`wait`](Self::wait) returns: `()`, or the [`Status`] of a receive.
+/// the crate. `O` is what [`wait`](Self::wait) returns: `()`, the [`Status`] of a receive, or a
+/// reduced value.
 ///
 /// If a receive fails, each byte of its elements is either as it was or the message's. Unless the
 /// program has been given the error, the first access to any of them gets it: an `Err` where the
@@ -27,6 +28,12 @@ impl Ticket {
 }
 
 impl<O> Ticket<O> {
+    /// `output` makes the result from the outcome.
+    #[inline]
+    pub(super) fn giving(handle: Handle, output: fn(Outcome) -> O) -> Self {
+        Self { handle, output }
+    }
+
     pub(super) fn handle(&self) -> &Handle {
         &self.handle
     }

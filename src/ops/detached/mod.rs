@@ -1,0 +1,92 @@
+//! Every operation on parts of buffers, in the detached form: the buffers stay where they are, and
+//! a [`Ticket`](crate::Ticket) stands for the operation.
+//!
+//! The ticket may be dropped. An access to elements that are in flight waits for them, and the
+//! others stay usable.
+//!
+//! # Parts
+//!
+//! An operation reads an [`Input`](crate::Input) and writes an [`Output`](crate::Output):
+//!
+//! | elements | input | output |
+//! |---|---|---|
+//! | a whole `GuardedVec` | `&v` | `&mut v` |
+//! | a range | `v.part(2..9)?` | `v.part_mut(2..9)?` |
+//! | several ranges | `v.part(&[6..9, 0..2])?` | `v.part_mut(&[6..9, 0..2])?` |
+//! | a column or a face: see [`Strided`](crate::Strided) | `v.part(&face)?` | `v.part_mut(&face)?` |
+//! | a list of indices | `v.part(&[7, 0, 3])?` | `v.part_mut(&[7, 0, 3])?` |
+//! | a slice, an array or a `Vec` | `&values` | |
+//! | what a closure pushes | [`Input::packed`](crate::Input::packed) | |
+//!
+//! [`parts`](crate::GuardedVec::parts) gives an input and an output in one buffer. A message holds
+//! only the elements, so the two ends need not name them in the same way.
+//!
+//! A large range is used where it lies. Any other part is *staged*: copied once, between its
+//! elements and pooled memory that MPI is given.
+//!
+//! ```
+//! # use guarded_mpi::{guarded_vec, mpi::traits::*};
+//! # let universe = guarded_mpi::initialize()?;
+//! # let world = universe.world();
+//! # let peer = world.this_process();
+//! use guarded_mpi::detached;
+//!
+//! // Four cells, and two ghosts.
+//! let mut cells = guarded_vec![10, 11, 12, 13, 0, 0];
+//! detached::irecv(cells.part_mut(4..)?, &peer, 0)?;
+//! detached::isend(cells.part(&[3, 0])?, &peer, 0)?;
+//! assert_eq!(cells[..4], [10, 11, 12, 13]); // does not wait
+//! assert_eq!(cells[4..], [13, 10]); // waits for the message
+//! # Ok::<(), guarded_mpi::Error>(())
+//! ```
+//!
+//! # Collectives
+//!
+//! Every rank makes the same call. What only the root uses is ignored elsewhere, so pass an empty
+//! buffer there. As in MPI, they do not match rsmpi's blocking collectives, only its `immediate_`
+//! ones. A reduction takes a `SystemOperation` or an [`Operator`](crate::Operator), and the
+//! `_value` forms need no buffer.
+//!
+//! # Variable counts
+//!
+//! A `_varcount` collective divides a side among its peers in one of three ways:
+//!
+//! | part | peer `i` has |
+//! |---|---|
+//! | any, with [`split(&counts)`](crate::Input::split) | the next `counts[i]` elements |
+//! | a list of ranges | range `i`: they may be in any order, with gaps, and large ones are used in place |
+//! | any other | an equal block |
+//!
+//! If the receivers do not know the counts, see [`GuardedVec::all_to_all`](crate::GuardedVec::all_to_all)
+//! and those beside it.
+//!
+//! # Errors
+//!
+//! A bad rank, tag or length, an element that would be received twice, a reduction that MPI does
+//! not define, or a collective on an inter-communicator is an `Err` that names it. The call then
+//! fails before MPI sees it, and the other ranks wait until this one calls again. Each side of a
+//! collective has at most `i32::MAX` elements.
+
+mod message;
+mod movement;
+mod neighbourhood;
+mod reduction;
+mod value;
+
+pub use message::{irecv, isend, issend};
+pub use movement::{
+    iall_gather, iall_gather_varcount, iall_to_all, iall_to_all_varcount, ibroadcast, igather,
+    igather_varcount, iscatter, iscatter_varcount,
+};
+pub use neighbourhood::{
+    ineighbor_all_gather, ineighbor_all_gather_varcount, ineighbor_all_to_all,
+    ineighbor_all_to_all_varcount,
+};
+pub use reduction::{
+    iall_reduce, iall_reduce_in_place, iexclusive_scan, ireduce, ireduce_scatter,
+    ireduce_scatter_block, iscan,
+};
+pub use value::{
+    iall_max_location, iall_min_location, iall_reduce_value, iexclusive_scan_value, ireduce_value,
+    iscan_value,
+};
