@@ -18,8 +18,11 @@ mod send;
 pub mod serialized;
 pub mod set;
 mod single;
+mod sparse;
 mod tested;
 mod ticket;
+pub mod topology;
+mod unknown_counts;
 
 pub use collective::ibarrier;
 pub use future::Completion;
