@@ -102,6 +102,16 @@ pub(crate) fn assert_filled(bytes: &[u8], len: usize, value: u8) {
     }
 }
 
+#[track_caller]
+pub(crate) fn assert_refused<T>(
+    result: Result<T, guarded_mpi::Error>,
+    kind: ErrorKind,
+    text: &str,
+) {
+    let Err(error) = result else { panic!("it did not fail with {text:?}") };
+    assert!(error.kind() == kind && error.to_string().contains(text), "{error:?}");
+}
+
 /// The kernel takes no fault, so this fails on a protected page.
 pub(crate) fn kernel_zeroes(bytes: &mut [u8]) {
     File::open("/dev/zero").unwrap().read_exact(bytes).unwrap();
