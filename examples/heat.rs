@@ -94,20 +94,6 @@ pub(crate) fn step(
     Ok(())
 }
 
-/// The whole plate, on rank 0.
-fn gather(
-    world: &SimpleCommunicator,
-    band: &Band<'_>,
-    field: &GuardedVec<f64>,
-) -> Result<GuardedVec<f64>> {
-    let (ranks, width) = (world.size() as usize, band.width);
-    let counts: Vec<usize> =
-        (0..ranks).map(|rank| rows_of(rank, ranks, width).len() * width).collect();
-    let own = GuardedVec::from(field.slice(band.cells(1..band.rows.len() + 1))?);
-    let plate = GuardedVec::from_elem(0.0, if world.rank() == 0 { width * width } else { 0 });
-    Ok(own.igather_varcount(plate, &counts, &world.process_at_rank(0))?.wait()?.1)
-}
-
 fn write_png(path: &str, plate: &[f64], width: usize) -> Result<()> {
     let file =
         std::fs::File::create(path).map_err(|error| format!("cannot write {path}: {error}"))?;
@@ -153,7 +139,8 @@ fn simulate() -> Result<()> {
         }
     }
 
-    let plate = gather(&world, &band, &old)?;
+    let own = old.part(band.cells(1..band.rows.len() + 1))?;
+    let (plate, _) = GuardedVec::gather(own, &world.process_at_rank(0))?;
     if world.rank() == 0 {
         let checksum = plate.iter().fold(0u64, |sum, cell| {
             (sum ^ cell.to_bits()).wrapping_mul(0x100_0000_01b3).rotate_left(29)
