@@ -96,3 +96,38 @@ fn the_c_thread_waits_or_is_reported() {
         .prints("started at examples/ffi/main.rs");
     job.prints("solver_overwrite").program(example("ffi"), NO_ARGUMENTS);
 }
+
+#[test]
+fn conjugate_gradient_agrees_on_any_number_of_ranks() {
+    let run = |count: usize, threshold: &str| -> (usize, f64) {
+        let job = ranks(count).set("COPY_THRESHOLD", threshold).quiet();
+        let output = job.program(example("cg"), ["--side", "9", "--depth", "14"]);
+        let line = output.lines().find(|line| line.starts_with("converged")).unwrap();
+        let words: Vec<&str> = line.split([' ', ',']).collect();
+        assert!(words.last().unwrap().parse::<f64>().unwrap() < 1e-7, "{line}");
+        (words[2].parse().unwrap(), words[5].parse().unwrap())
+    };
+    let (iterations, residual) = run(1, "1M");
+    for (count, threshold) in [(2, "1M"), (3, "1M"), (4, "1M"), (3, "0")] {
+        let other = run(count, threshold);
+        assert!(other.0 == iterations && (other.1 / residual - 1.0).abs() < 1e-3, "{other:?}");
+    }
+    // Two of the ranks have no rows.
+    ranks(4).quiet().prints("converged").program(example("cg"), ["--side", "1", "--depth", "2"]);
+}
+
+#[test]
+fn conjugate_gradient_fails_unless_it_converges() {
+    let job =
+        ranks(2).fails().prints("no convergence in 2 iterations").prints_times("converged", 0);
+    job.program(example("cg"), ["--side", "8", "--iterations", "2"]);
+    alone().fails().prints("must have a point").program(example("cg"), ["--side", "0"]);
+}
+
+#[test]
+fn the_sample_sort_checks_out_for_any_number_of_records() {
+    for (count, records) in [(1, 1000), (2, 150_000), (3, 0), (4, 1), (4, 5000)] {
+        let job = ranks(count).quiet().prints(format!("sorted {} records", count * records));
+        job.program(example("sort"), ["--records", &records.to_string()]);
+    }
+}
