@@ -3,6 +3,7 @@
 
 mod allocator;
 mod buffers;
+mod cg;
 mod guard_costs;
 mod header;
 mod indexing;
@@ -15,6 +16,7 @@ mod plot;
 mod programs;
 mod sends;
 mod slow_copy;
+mod sort;
 mod transfers;
 mod waiting;
 mod work;
@@ -34,6 +36,8 @@ type Section = (&'static str, fn(&World, &Options));
 const SECTIONS: &[Section] = &[
     ("overlap", |world, options| overlap::run(world, options.size)),
     ("heat", |world, _| programs::heat(world)),
+    ("cg", |world, _| cg::run(world)),
+    ("sort", |world, _| sort::run(world)),
     ("index", |world, _| indexing::run(world)),
     ("await", |world, _| waiting::run(world)),
     ("slow-copy", |world, _| slow_copy::run(world)),
