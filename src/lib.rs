@@ -45,6 +45,10 @@
 //! | receive | [`irecv`](GuardedVec::irecv), [`irecv_range`](GuardedVec::irecv_range), [`recv`](GuardedVec::recv) |
 //! | reach several peers | [`isend_to_each`](GuardedVec::isend_to_each), [`isend_shards`](GuardedVec::isend_shards), and their twins |
 //! | run a collective | [`iall_reduce`](GuardedVec::iall_reduce) and those beside it, [`ibarrier`] |
+//! | use a column, a list of indices or a slice, in any operation | [`detached`] |
+//! | reduce one value, or by a function | [`detached::iall_reduce_value`], [`Operator`] |
+//! | exchange with neighbours | [`topology`] |
+//! | collect without knowing the counts | [`gather`](GuardedVec::gather) and those beside it, [`sparse_exchange`](GuardedVec::sparse_exchange) |
 //! | repeat a transfer | [`Persistent`] |
 //! | wait | [`InFlight::wait`], [`set`], `.await` ([`Completion`]) |
 //! | write from many threads | [`Shared`] |
