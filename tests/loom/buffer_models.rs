@@ -1,7 +1,8 @@
 //! Accesses against operations. `complete` checks each message, and `contents` each write.
 
 use crate::guard::Stance;
-use crate::machine::{LEN, Process};
+use crate::machine::Process;
+use crate::mmu::LEN;
 use crate::model;
 
 /// With no timeouts in the model, this also shows that neither the warden's wake-up nor the
@@ -67,8 +68,7 @@ fn safe_write_against_completion() {
     model(|| {
         let process = Process::new(Stance::Wait);
         let send = process.send(0..LEN);
-        let [written] =
-            process.race([|p| p.safe(1, Some(7), Stance::Wait).unwrap_or(0)], |p| p.complete(send));
+        let [written] = process.race([|p| p.safe_write(1, 7).unwrap_or(0)], |p| p.complete(send));
         assert_eq!(process.contents(), [0, written, 0, 0]);
     });
 }
@@ -92,9 +92,7 @@ fn divert_against_a_second_writer() {
         let process = Process::new(Stance::Divert);
         let send = process.send(0..3);
         // The second writer is beside the send, on a page that the first diverts too.
-        process.race([|p| p.raw_write(0, 7)], |p| {
-            assert_eq!(p.safe(3, Some(8), Stance::Wait), Some(8))
-        });
+        process.race([|p| p.raw_write(0, 7)], |p| assert_eq!(p.safe_write(3, 8), Ok(8)));
         process.complete(send);
         assert_eq!(process.contents(), [7, 0, 0, 8]);
     });
@@ -105,7 +103,7 @@ fn rejoin_against_a_new_send_and_a_writer() {
     model(|| {
         let process = Process::new(Stance::Divert);
         let send = process.send(0..LEN);
-        process.safe(0, Some(5), Stance::Divert);
+        process.safe_write(0, 5).unwrap();
         process.complete(send);
         let second_sender = |p: &Process| {
             let send = p.send(0..1);
@@ -127,7 +125,7 @@ fn receive_against_an_early_reader() {
     model(|| {
         let process = Process::new(Stance::Wait);
         let receive = process.receive(0..LEN);
-        let [seen] = process.race([|p| p.raw_read(3)], |p| p.deliver(receive, 0..LEN, 9));
+        let [seen] = process.race([|p| p.raw_read(3)], |p| p.deliver(receive, 9));
         assert_eq!((seen, process.contents()), (9, [9; LEN]));
     });
 }
@@ -137,7 +135,7 @@ fn receive_against_a_writer_beside_it() {
     model(|| {
         let process = Process::new(Stance::Wait);
         let receive = process.receive(0..3);
-        process.race([|p| p.raw_write(3, 7)], |p| p.deliver(receive, 0..3, 9));
+        process.race([|p| p.raw_write(3, 7)], |p| p.deliver(receive, 9));
         assert_eq!(process.contents(), [9, 9, 9, 7]);
     });
 }

@@ -1,104 +1,133 @@
-//! Handles and wakers against completion.
+//! Handles, pollers and wakers against completion.
 
 use std::sync::Arc;
 use std::task::{Wake, Waker};
 
-use loom::sync::atomic::AtomicBool;
-use loom::thread;
+use loom::cell::UnsafeCell;
+use loom::thread::{self, JoinHandle};
 
-use crate::guard::{Lifecycle, Transport};
+use crate::guard::{Lifecycle, Polled, Slot, Tally};
 use crate::model;
 use crate::sync::{AtomicUsize, Ordering};
 
-/// An operation whose buffer checks that it is not freed while MPI is using it.
+/// It checks that it is counted once, and not freed while MPI is using it.
+#[derive(Default)]
 struct Operation {
-    is_done: Arc<AtomicBool>,
+    /// Its outcome.
+    name: char,
+    is_in_flight: bool,
+    /// Two threads must not test it at once.
+    request: UnsafeCell<()>,
+}
+
+impl Operation {
+    /// A call to MPI, during which other threads run.
+    fn test(&mut self, is_done: bool) -> Option<char> {
+        assert!(self.is_in_flight, "tested after its end");
+        self.request.with_mut(|_| ());
+        is_done.then_some(self.name)
+    }
+}
+
+impl Tally for Operation {
+    fn count_start(&mut self, is_pending: bool) {
+        self.is_in_flight = is_pending;
+    }
+
+    fn count_end(&mut self) {
+        assert!(std::mem::take(&mut self.is_in_flight), "ended twice");
+    }
 }
 
 impl Drop for Operation {
     fn drop(&mut self) {
-        assert!(
-            std::thread::panicking() || self.is_done.load(Ordering::Acquire),
-            "freed while in flight"
-        );
+        assert!(std::thread::panicking() || !self.is_in_flight, "freed while in flight");
     }
 }
 
-#[derive(Default)]
-struct Network {
-    discarded: usize,
+type Operations = Arc<Lifecycle<Operation, char>>;
+
+/// The number of the thread that has the handles.
+const MAIN: usize = 0;
+
+fn start(operations: &Operations, name: char) -> Slot {
+    let (slot, spare) = operations.begin(MAIN);
+    let mut operation = spare.unwrap_or_default();
+    assert!(!operation.is_in_flight, "reused while in flight");
+    operation.name = name;
+    operations.park(slot, operation);
+    slot
 }
 
-impl Transport for Network {
-    type Operation = Operation;
-    type Outcome = ();
+fn outcome(polled: Polled<char>) -> Option<char> {
+    if let Polled::Over(outcome) = polled { Some(outcome) } else { None }
+}
 
-    fn test(&mut self, operation: &mut Operation) -> bool {
-        operation.is_done.load(Ordering::Acquire)
+/// The handle polls, and MPI says that the operation is done.
+fn collect(operations: &Operations, slot: Slot) -> Option<char> {
+    outcome(operations.poll(slot, MAIN, true, |operation, _, _| operation.test(true)))
+}
+
+/// Another thread does the same. It returns an outcome that had no handle left.
+fn complete(operations: &Operations, slot: Slot, thread: usize) -> JoinHandle<Option<char>> {
+    let operations = Arc::clone(operations);
+    thread::spawn(move || {
+        outcome(operations.poll(slot, thread, false, |operation, _, _| operation.test(true)))
+    })
+}
+
+struct Task {
+    operations: Operations,
+    wakes: AtomicUsize,
+}
+
+impl Task {
+    fn new(operations: &Operations) -> Arc<Self> {
+        Arc::new(Self { operations: Arc::clone(operations), wakes: AtomicUsize::new(0) })
     }
 
-    fn retire(&mut self, _: Operation) {}
+    fn watch(self: &Arc<Self>, slot: Slot) {
+        self.operations.watch(slot, Waker::from(Arc::clone(self)));
+    }
 
-    fn discard(&mut self, (): ()) {
-        self.discarded += 1;
+    fn wakes(&self) -> usize {
+        self.wakes.load(Ordering::Relaxed)
     }
 }
 
-/// Starts an operation, and a thread that completes it and then reaps.
-fn start(lifecycle: &Arc<Lifecycle<Network>>) -> (crate::guard::Slot, thread::JoinHandle<()>) {
-    let is_done = Arc::new(AtomicBool::new(false));
-    let slot = lifecycle.with(|table| table.insert(Operation { is_done: Arc::clone(&is_done) }));
-    let lifecycle = Arc::clone(lifecycle);
-    let completer = thread::spawn(move || {
-        is_done.store(true, Ordering::Release);
-        lifecycle.with(|table| table.sweep(|_| true));
-    });
-    (slot, completer)
+impl Wake for Task {
+    fn wake(self: Arc<Self>) {
+        // An executor may poll at once, so the lock must be free.
+        self.operations.pending();
+        self.wakes.fetch_add(1, Ordering::Relaxed);
+    }
 }
 
 #[test]
 fn drop_against_completion() {
     model(|| {
-        let lifecycle = Arc::new(Lifecycle::new(Network::default()));
-        let (first, first_completer) = start(&lifecycle);
-        let collected = lifecycle.with(|table| table.collect(first)).is_some();
-        // The slot is reused, and must not be given the first operation's outcome.
-        let (second, second_completer) = start(&lifecycle);
-        [first_completer, second_completer].into_iter().for_each(|thread| thread.join().unwrap());
-        lifecycle.with(|table| {
-            assert!(table.pending_count() == 0 && table.collect(second).is_some());
-            assert_eq!(
-                table.transport.discarded + usize::from(collected),
-                1,
-                "one outcome, reported once"
-            );
-        });
+        let operations = Arc::new(Lifecycle::new());
+        let first = start(&operations, 'a');
+        let completer = complete(&operations, first, 1);
+        let dropped = operations.abandon(first);
+        // The slot may be reused, and must not be given the first operation's outcome.
+        let second = start(&operations, 'b');
+        let discarded = completer.join().unwrap();
+        assert_eq!(dropped.xor(discarded), Some('a'), "one outcome, reported once");
+        assert_eq!(collect(&operations, second), Some('b'));
+        assert_eq!(operations.pending(), []);
     });
 }
 
 #[test]
 fn waker_against_completion() {
-    struct Task {
-        lifecycle: Arc<Lifecycle<Network>>,
-        wakes: AtomicUsize,
-    }
-    impl Wake for Task {
-        fn wake(self: Arc<Self>) {
-            // An executor may poll at once, so the lock must be free.
-            assert_eq!(self.lifecycle.with(|table| table.pending_count()), 0);
-            self.wakes.fetch_add(1, Ordering::Relaxed);
-        }
-    }
     model(|| {
-        let lifecycle = Arc::new(Lifecycle::new(Network::default()));
-        let task = Arc::new(Task { lifecycle: Arc::clone(&lifecycle), wakes: AtomicUsize::new(0) });
-        let (slot, completer) = start(&lifecycle);
-        let was_ready = lifecycle.with(|table| table.poll(slot));
-        if !was_ready {
-            lifecycle.with(|table| table.watch(slot, Waker::from(Arc::clone(&task))));
-        }
+        let operations = Arc::new(Lifecycle::new());
+        let (slot, task) = (start(&operations, 'a'), Task::new(&operations));
+        let completer = complete(&operations, slot, 1);
+        task.watch(slot);
         completer.join().unwrap();
-        assert_eq!(task.wakes.load(Ordering::Relaxed), usize::from(!was_ready));
-        assert!(lifecycle.with(|table| !table.is_any_awaited() && table.collect(slot).is_some()));
+        assert_eq!((task.wakes(), operations.awaited()), (1, None));
+        assert_eq!(collect(&operations, slot), Some('a'));
     });
 }

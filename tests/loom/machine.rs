@@ -1,126 +1,43 @@
-//! Two pages of two bytes behind a model MMU, and the parts that threads play on them.
+//! A process with one buffer, and the parts that threads play on it. Each calls the guard as
+//! `src/lease` and `src/progress` do.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use loom::thread::{self, JoinHandle};
 
 use crate::guard::{
-    Answer, Claim, Decision, Fault, Guard, Intent, Mailbox, Memory, Protection, Refused, Span,
-    Stance, View,
+    Answer, Closing, Decision, Fault, Guard, Intent, Mailbox, ReceiveClaim, Refresh, Released,
+    Runs, SendClaim, Span, Stance, View, Views, pages_around, pages_within,
 };
-use crate::sync::{AtomicUsize, Mutex, Ordering, lock};
+use crate::mmu::{LEN, Mmu, PAGE};
+use crate::sync::{AtomicUsize, Ordering};
 
-const PAGE: usize = 2;
-pub(crate) const LEN: usize = 2 * PAGE;
-
-/// Each access and each system call is one step, between which loom can switch threads.
-pub(crate) struct Mmu(Mutex<Pages>);
-
-struct Pages {
-    wire: [u8; LEN],
-    /// The private copy of each byte whose page was written after a divert.
-    private: [Option<u8>; LEN],
-    diverted: [bool; LEN],
-    protection: [Protection; LEN],
-}
-
-impl Pages {
-    fn user(&self, at: usize) -> u8 {
-        self.private[at].unwrap_or(self.wire[at])
-    }
-
-    fn store(&mut self, at: usize, value: u8) {
-        if !self.diverted[at] {
-            self.wire[at] = value;
-            return;
-        }
-        for byte in at / PAGE * PAGE..(at / PAGE + 1) * PAGE {
-            self.private[byte] = Some(if byte == at { value } else { self.user(byte) });
-        }
-    }
-}
-
-impl Mmu {
-    /// Reads, after writing `value` if there is one. `None` is a fault.
-    fn access(&self, at: usize, value: Option<u8>) -> Option<u8> {
-        let mut pages = lock(&self.0);
-        match (pages.protection[at], value) {
-            (Protection::Closed, _) | (Protection::ReadOnly, Some(_)) => return None,
-            (_, Some(value)) => pages.store(at, value),
-            (_, None) => {}
-        }
-        Some(pages.user(at))
-    }
-
-    fn remap(&self, span: Span, diverted: bool, protection: Protection) -> Result<(), Refused> {
-        let mut pages = lock(&self.0);
-        assert!(pages.diverted[span.clone()].iter().all(|was| *was != diverted));
-        pages.private[span.clone()].fill(None);
-        pages.diverted[span.clone()].fill(diverted);
-        pages.protection[span].fill(protection);
-        Ok(())
-    }
-}
-
-impl Memory for Mmu {
-    fn page_size(&self) -> usize {
-        PAGE
-    }
-
-    fn protect(&self, pages: Span, protection: Protection) -> Result<(), Refused> {
-        self.restore(pages, protection);
-        Ok(())
-    }
-
-    fn restore(&self, pages: Span, protection: Protection) {
-        assert!(pages.start.is_multiple_of(PAGE) && pages.end.is_multiple_of(PAGE));
-        lock(&self.0).protection[pages].fill(protection);
-    }
-
-    fn divert(&self, pages: Span) -> Result<(), Refused> {
-        self.remap(pages, true, Protection::Open)
-    }
-
-    fn rejoin(&self, pages: Span) -> Result<(), Refused> {
-        self.remap(pages, false, Protection::ReadOnly)
-    }
-
-    fn written(&self, span: Span) -> Vec<Span> {
-        let pages = lock(&self.0);
-        span.step_by(PAGE)
-            .filter(|&start| pages.private[start].is_some())
-            .map(|start| start..start + PAGE)
-            .collect()
-    }
-
-    fn copy_to(&self, view: View, bytes: Span) {
-        let pages = &mut *lock(&self.0);
-        for at in bytes {
-            match view {
-                View::Wire => pages.wire[at] = pages.user(at),
-                View::User => pages.store(at, pages.wire[at]),
-            }
-        }
-    }
-
-    fn views_agree(&self, mut bytes: Span) -> bool {
-        let pages = lock(&self.0);
-        bytes.all(|at| pages.user(at) == pages.wire[at])
-    }
-
-    fn has_mappings_to_spare(&self) -> bool {
-        true
-    }
-
-    fn account_mappings(&self, _: usize, _: usize) {}
-}
-
-/// A send, with the bytes that the wire view held when it started.
+/// A send, with the bytes that MPI found when it started.
 pub(crate) struct Send {
-    claim: Option<Claim>,
+    /// `None` if it is staged.
+    claim: Option<SendClaim>,
     bytes: Span,
     pub(crate) message: Vec<u8>,
+}
+
+impl Send {
+    pub(crate) fn is_in_place(&self) -> bool {
+        self.claim.is_some()
+    }
+}
+
+pub(crate) struct Receive {
+    claim: ReceiveClaim,
+    bytes: Span,
+    is_direct: bool,
+}
+
+/// Why an accessor did not reach its byte.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stopped {
+    WouldWait,
+    ReceiveFailed,
 }
 
 pub(crate) struct Process {
@@ -129,23 +46,56 @@ pub(crate) struct Process {
     stance: Stance,
     /// Cleared by a fault at `LEN`, which tells the warden to stop.
     running: AtomicUsize,
+    /// Where the buffer has moved.
+    successor: OnceLock<Arc<Self>>,
 }
 
+/// Threads.
 impl Process {
-    /// A buffer of zeroes.
+    /// A buffer of zeroes. `stance` is for writers that meet a send.
     pub(crate) fn new(stance: Stance) -> Arc<Self> {
-        let pages = Pages {
-            wire: [0; LEN],
-            private: [None; LEN],
-            diverted: [false; LEN],
-            protection: [Protection::Open; LEN],
-        };
         Arc::new(Self {
-            guard: Guard::new(Mmu(Mutex::new(pages))),
+            guard: Guard::new(Mmu::zeroed()),
             mailbox: Mailbox::new(2),
             stance,
             running: AtomicUsize::new(0),
+            successor: OnceLock::new(),
         })
+    }
+
+    /// A buffer of zeroes whose pages were diverted for an earlier send, and written.
+    pub(crate) fn diverted(stance: Stance) -> Arc<Self> {
+        let process = Self::new(stance);
+        let send = process.snapshot(0..LEN);
+        (0..LEN).step_by(PAGE).for_each(|at| _ = process.safe_write(at, 0).unwrap());
+        process.complete(send);
+        process
+    }
+
+    /// Runs `threads` and `main` at once, beside the warden. Returns what the threads return.
+    pub(crate) fn race<T: 'static, const N: usize>(
+        self: &Arc<Self>,
+        threads: [fn(&Self) -> T; N],
+        main: impl FnOnce(&Self),
+    ) -> [T; N] {
+        self.running.store(1, Ordering::Relaxed);
+        let warden = self.spawn(|process| {
+            let stop = || process.running.load(Ordering::Relaxed) == 0;
+            process.mailbox.attend(Duration::ZERO, stop, |fault, ()| process.judge(fault));
+        });
+        let threads = threads.map(|body| self.spawn(body));
+        main(self);
+        let results = threads.map(|thread| thread.join().unwrap());
+        // The race is over, so the order in which the warden stops is of no interest.
+        loom::stop_exploring();
+        self.mailbox.submit(Fault { address: LEN, is_write: None, thread: 0 });
+        warden.join().unwrap();
+        results
+    }
+
+    fn spawn<T: 'static>(self: &Arc<Self>, body: fn(&Self) -> T) -> JoinHandle<T> {
+        let process = Arc::clone(self);
+        thread::spawn(move || body(&process))
     }
 
     fn judge(&self, fault: Fault) -> Option<Answer> {
@@ -162,39 +112,19 @@ impl Process {
         }
     }
 
-    /// Runs `threads` and `main` at once, beside the warden. Returns what the threads return.
-    pub(crate) fn race<const N: usize>(
-        self: &Arc<Self>,
-        threads: [fn(&Self) -> u8; N],
-        main: impl FnOnce(&Self),
-    ) -> [u8; N] {
-        self.running.store(1, Ordering::Relaxed);
-        let spawn = |body: Box<dyn FnOnce(&Self) -> u8>| -> JoinHandle<u8> {
-            let process = Arc::clone(self);
-            thread::spawn(move || body(&process))
-        };
-        let warden = spawn(Box::new(|process| {
-            process.mailbox.attend(
-                Duration::ZERO,
-                || process.running.load(Ordering::Relaxed) == 0,
-                |fault, ()| process.judge(fault),
-            );
-            0
-        }));
-        let threads = threads.map(|body| spawn(Box::new(body)));
-        main(self);
-        let results = threads.map(|thread| thread.join().unwrap());
-        // The race is over, so the order in which the warden stops is of no interest.
-        loom::stop_exploring();
-        self.mailbox.submit(Fault { address: LEN, is_write: None, thread: 0 });
-        warden.join().unwrap();
-        results
+    fn serve(&self, released: &Released) {
+        if released.had_waiters {
+            self.mailbox.serve(|fault, ()| self.judge(fault));
+        }
     }
+}
 
-    /// An access through a raw pointer, by the thread numbered `at`: fault, sleep, retry.
+/// Accesses. Each returns the value of its byte.
+impl Process {
+    /// Through a raw pointer, by the thread numbered `at`: fault, sleep, retry.
     fn raw(&self, at: usize, value: Option<u8>) -> u8 {
         loop {
-            if let Some(seen) = self.guard.memory().access(at, value) {
+            if let Some(seen) = self.memory().raw_access(at, value) {
                 return seen;
             }
             let fault = Fault { address: at, is_write: Some(value.is_some()), thread: at };
@@ -210,61 +140,192 @@ impl Process {
         self.raw(at, None)
     }
 
-    /// An access through an accessor, which must take no fault. `None` if it would wait.
-    pub(crate) fn safe(&self, at: usize, value: Option<u8>, stance: Stance) -> Option<u8> {
-        let intent = if value.is_some() { Intent::Write } else { Intent::Read };
-        if !self.guard.is_clear_for(intent)
-            && matches!(self.guard.access(&(at..at + 1), intent, stance), Decision::Wait(_))
-        {
-            return None;
+    fn admit(&self, at: usize, intent: Intent) -> Result<(), Stopped> {
+        if self.guard.is_clear_for(intent) {
+            return Ok(());
         }
-        Some(self.guard.memory().access(at, value).expect("a safe access took a fault"))
+        match self.guard.access(&(at..at + 1), intent, self.stance) {
+            Decision::Wait(_) => Err(Stopped::WouldWait),
+            Decision::Failed(()) => Err(Stopped::ReceiveFailed),
+            _ => Ok(()),
+        }
     }
 
-    /// In place if the guard allows, and staged if not.
+    /// Through an accessor, which must take no fault.
+    pub(crate) fn safe_write(&self, at: usize, value: u8) -> Result<u8, Stopped> {
+        self.admit(at, Intent::Write)?;
+        self.memory().write(View::User, at, value);
+        Ok(value)
+    }
+
+    pub(crate) fn safe_read(&self, at: usize) -> Result<u8, Stopped> {
+        self.admit(at, Intent::Read).map(|()| self.memory().read(View::User, at))
+    }
+
+    /// As a small send copies its message.
+    pub(crate) fn staged_read(&self, at: usize) -> Result<u8, Stopped> {
+        self.admit(at, Intent::Send)?;
+        let mut copy = Vec::new();
+        self.guard.read(|views| copy = self.gather(views, at..at + 1));
+        Ok(copy[0])
+    }
+
+    /// The user view, which must be open once nothing is pending.
+    pub(crate) fn contents(&self) -> [u8; LEN] {
+        self.memory().contents()
+    }
+
+    fn memory(&self) -> &Mmu {
+        self.guard.memory()
+    }
+
+    fn gather(&self, views: &Views<'_>, bytes: Span) -> Vec<u8> {
+        let mut copy = Vec::new();
+        views.for_each_piece(bytes, |view, piece| {
+            copy.extend(piece.map(|at| self.memory().read(view, at)));
+        });
+        copy
+    }
+}
+
+/// Sends. Each is in place if the guard allows, and staged if not.
+impl Process {
+    /// Rejoins its pages and protects them.
     pub(crate) fn send(&self, bytes: Span) -> Send {
-        let claim = self.guard.claim_send(bytes.clone(), self.guard.pages_of(&bytes), ()).ok();
-        let pages = lock(&self.guard.memory().0);
-        let message = bytes
-            .clone()
-            .map(|at| if claim.is_some() { pages.wire[at] } else { pages.user(at) })
-            .collect();
+        let pages = pages_around(&bytes, PAGE);
+        let refresh = Refresh { rejoin: Some(pages.clone()), may_copy: false };
+        self.start(self.guard.claim_send(bytes.clone(), pages, &refresh, ()).ok(), bytes)
+    }
+
+    /// Leaves diverted pages as they are, and copies its bytes from them to the wire view.
+    pub(crate) fn send_without_rejoining(&self, bytes: Span) -> Send {
+        let pages = pages_around(&bytes, PAGE);
+        let refresh = Refresh { rejoin: None, may_copy: true };
+        self.start(self.guard.claim_send(bytes.clone(), pages, &refresh, ()).ok(), bytes)
+    }
+
+    /// Diverts its pages at once, so that no writer waits.
+    pub(crate) fn snapshot(&self, bytes: Span) -> Send {
+        self.start(self.guard.claim_diverted(bytes.clone(), false, ()).ok(), bytes)
+    }
+
+    fn start(&self, claim: Option<SendClaim>, bytes: Span) -> Send {
+        let mut message = Vec::new();
+        if claim.is_some() {
+            message = self.memory().message(bytes.clone());
+        } else {
+            self.guard.read_frozen(&bytes, |views| message = self.gather(views, bytes.clone()));
+        }
         Send { claim, bytes, message }
     }
 
     /// MPI reads the wire view at the last moment, and must find what was there at the first.
     pub(crate) fn complete(&self, send: Send) {
         if let Some(claim) = send.claim {
-            assert_eq!(
-                lock(&self.guard.memory().0).wire[send.bytes],
-                send.message,
-                "the message was torn"
-            );
-            self.release(claim, 0);
+            assert_eq!(self.memory().message(send.bytes), send.message, "the message was torn");
+            self.serve(&self.guard.release_send(claim, false));
+        }
+    }
+}
+
+/// Receives.
+impl Process {
+    /// In place, with every page that it touches closed.
+    pub(crate) fn receive(&self, bytes: Span) -> Receive {
+        self.closed(self.unclosed_receive(bytes))
+    }
+
+    /// In place. It holds no raw access.
+    pub(crate) fn unclosed_receive(&self, bytes: Span) -> Receive {
+        let refresh = Refresh { rejoin: Some(pages_within(&bytes, PAGE)), may_copy: true };
+        self.claim(bytes, Some(&refresh))
+    }
+
+    /// In place, though diverted pages stay so. It holds no raw access.
+    pub(crate) fn receive_without_rejoining(&self, bytes: Span) -> Receive {
+        self.claim(bytes, Some(&Refresh { rejoin: None, may_copy: true }))
+    }
+
+    /// Into a copy, which is delivered at the end. It holds no raw access.
+    pub(crate) fn staged_receive(&self, bytes: Span) -> Receive {
+        self.claim(bytes, None)
+    }
+
+    fn claim(&self, bytes: Span, direct: Option<&Refresh>) -> Receive {
+        let (claim, is_direct) = self.guard.claim_receive(Runs::One(bytes.clone()), direct, ());
+        assert_eq!(is_direct, direct.is_some());
+        Receive { claim, bytes, is_direct }
+    }
+
+    /// Has `receive` hold raw accesses.
+    pub(crate) fn closed(&self, receive: Receive) -> Receive {
+        let closing = Closing { in_use: LEN, margin: pages_around(&receive.bytes, PAGE) };
+        assert!(self.guard.close_receive(&receive.claim, &closing));
+        receive
+    }
+
+    /// As handing out the buffer's pointer does, has the pending receives hold raw accesses.
+    pub(crate) fn expose(&self) {
+        if !self.guard.is_clear_for(Intent::Read) {
+            self.guard.close_receives(LEN);
         }
     }
 
-    pub(crate) fn receive(&self, bytes: Span) -> Claim {
-        self.guard.claim_receive(bytes.clone(), self.guard.pages_of(&bytes), ()).unwrap()
-    }
-
-    /// MPI writes the message a byte at a time.
-    pub(crate) fn deliver(&self, claim: Claim, bytes: Span, value: u8) {
-        bytes.clone().for_each(|at| lock(&self.guard.memory().0).wire[at] = value);
-        self.release(claim, bytes.len());
-    }
-
-    fn release(&self, claim: Claim, arrived: usize) {
-        if self.guard.release(claim, arrived, |_, _| unreachable!("nothing is staged")).had_waiters
-        {
-            self.mailbox.serve(|fault, ()| self.judge(fault));
+    /// The message, which is all `value`, arrives a byte at a time.
+    pub(crate) fn deliver(&self, Receive { claim, bytes, is_direct }: Receive, value: u8) {
+        if is_direct {
+            bytes.clone().for_each(|at| self.memory().write(View::Wire, at, value));
         }
+        self.release(claim, None, |views| {
+            if !is_direct {
+                self.scatter(views, bytes, |_| value);
+            }
+        });
     }
 
-    /// The user view, which must be open once nothing is pending.
-    pub(crate) fn contents(&self) -> [u8; LEN] {
-        let pages = lock(&self.guard.memory().0);
-        assert_eq!(pages.protection, [Protection::Open; LEN]);
-        std::array::from_fn(|at| pages.user(at))
+    /// The receive fails, with no handle to tell.
+    pub(crate) fn fail(&self, receive: Receive) {
+        self.release(receive.claim, Some(()), |_| {});
+    }
+
+    fn scatter(&self, views: &Views<'_>, bytes: Span, value_at: impl Fn(usize) -> u8) {
+        views.for_each_piece(bytes, |view, piece| {
+            piece.for_each(|at| self.memory().write(view, at, value_at(at)));
+        });
+    }
+
+    fn release(&self, claim: ReceiveClaim, failure: Option<()>, deliver: impl FnOnce(&Views<'_>)) {
+        let released = self.guard.release_receive(claim, failure, deliver);
+        self.serve(&released);
+        let Some((claim, Runs::One(bytes))) = released.successor else { return };
+        let successor = self.successor();
+        let forward: &dyn Fn(&Views<'_>) = &|targets| {
+            self.guard.read(|sources| {
+                let arrived = self.gather(sources, bytes.clone());
+                successor.scatter(targets, bytes.clone(), |at| arrived[at - bytes.start]);
+            });
+        };
+        successor.release(claim, failure, forward);
+    }
+
+    /// Moves the buffer to new memory, as growing does.
+    pub(crate) fn reallocate(&self) -> &Self {
+        let new = Self::new(self.stance);
+        let successor = self.successor.get_or_init(|| new);
+        let copy = |view, piece: Span| {
+            for at in piece {
+                successor.memory().write(View::User, at, self.memory().read(view, at));
+            }
+        };
+        if self.guard.is_clear_for(Intent::Read) {
+            copy(View::User, 0..LEN);
+        } else {
+            self.guard.hand_over(&successor.guard, LEN, copy);
+        }
+        successor
+    }
+
+    pub(crate) fn successor(&self) -> &Self {
+        self.successor.get().expect("the buffer has moved")
     }
 }

@@ -1,6 +1,6 @@
 //! loom models of the state machine that ships: `src/guard`, compiled against loom's primitives.
 //!
-//! Only what lies outside it is modelled: the pages (`machine`), and MPI's side of an operation.
+//! Only what lies outside it is modelled: the pages (`mmu`), and its callers (`machine`).
 
 #[expect(dead_code, unused_imports, reason = "no model needs all of it")]
 #[path = "../../src/guard/mod.rs"]
@@ -8,7 +8,9 @@ mod guard;
 
 mod buffer_models;
 mod lifecycle_models;
+#[expect(dead_code, reason = "no model needs all of it")]
 mod machine;
+mod mmu;
 mod sync;
 
 /// Runs `body` under every schedule with up to two preemptions, or `LOOM_MAX_PREEMPTIONS`.
