@@ -6,7 +6,7 @@ use std::task::{Wake, Waker};
 use loom::cell::UnsafeCell;
 use loom::thread::{self, JoinHandle};
 
-use crate::guard::{Lifecycle, Polled, Slot, Tally};
+use crate::guard::{Cancel, Lifecycle, Polled, Slot, Tally};
 use crate::model;
 use crate::sync::{AtomicUsize, Ordering};
 
@@ -21,7 +21,7 @@ struct Operation {
 }
 
 impl Operation {
-    /// A call to MPI, during which other threads run.
+    /// Stands for `MPI_Test`.
     fn test(&mut self, is_done: bool) -> Option<char> {
         assert!(self.is_in_flight, "tested after its end");
         self.request.with_mut(|_| ());
@@ -126,6 +126,91 @@ fn waker_against_completion() {
         let (slot, task) = (start(&operations, 'a'), Task::new(&operations));
         let completer = complete(&operations, slot, 1);
         task.watch(slot);
+        completer.join().unwrap();
+        assert_eq!((task.wakes(), operations.awaited()), (1, None));
+        assert_eq!(collect(&operations, slot), Some('a'));
+    });
+}
+
+#[test]
+fn two_pollers_against_the_handle() {
+    model(|| {
+        let operations = Arc::new(Lifecycle::new());
+        let slot = start(&operations, 'a');
+        let pollers = [1, 2].map(|thread| complete(&operations, slot, thread));
+        let early = collect(&operations, slot);
+        assert_eq!(pollers.map(|poller| poller.join().unwrap()), [None, None]);
+        assert_eq!(early.or_else(|| collect(&operations, slot)), Some('a'));
+        assert_eq!(operations.pending(), []);
+    });
+}
+
+/// A request that comes while the operation is out is there for the next poll.
+#[test]
+fn cancel_against_a_poll() {
+    fn poll(operations: &Operations, slot: Slot, thread: usize) -> Option<char> {
+        outcome(operations.poll(slot, thread, false, |operation, cancel, _| {
+            operation.test(cancel == Cancel::Requested)
+        }))
+    }
+    model(|| {
+        let operations = Arc::new(Lifecycle::new());
+        let slot = start(&operations, 'a');
+        let poller = thread::spawn({
+            let operations = Arc::clone(&operations);
+            move || poll(&operations, slot, 1)
+        });
+        operations.cancel(slot, Cancel::Requested);
+        let dropped = operations.abandon(slot);
+        let outcomes = [dropped, poller.join().unwrap(), poll(&operations, slot, MAIN)];
+        assert_eq!(outcomes.into_iter().flatten().collect::<String>(), "a");
+    });
+}
+
+/// MPI calls the program back, which polls the same operation and starts another.
+#[test]
+fn reentry_against_a_poller() {
+    model(|| {
+        let operations = Arc::new(Lifecycle::new());
+        let slot = start(&operations, 'a');
+        let poller = complete(&operations, slot, 1);
+        let polled = operations.poll(slot, MAIN, true, |operation, _, _| {
+            let again = operations.poll(slot, MAIN, false, |_, _, _| unreachable!("it is out"));
+            assert!(matches!(again, Polled::Reentered));
+            assert_eq!(collect(&operations, start(&operations, 'b')), Some('b'));
+            operation.test(true)
+        });
+        assert!(!matches!(polled, Polled::Reentered), "another thread was taken for this one");
+        poller.join().unwrap();
+        assert_eq!(outcome(polled).or_else(|| collect(&operations, slot)), Some('a'));
+    });
+}
+
+/// The future has moved to another task, which is the one that must be woken.
+#[test]
+fn new_waker_against_completion() {
+    model(|| {
+        let operations = Arc::new(Lifecycle::new());
+        let slot = start(&operations, 'a');
+        let [old, new] = [Task::new(&operations), Task::new(&operations)];
+        old.watch(slot);
+        let completer = complete(&operations, slot, 1);
+        new.watch(slot);
+        completer.join().unwrap();
+        assert_eq!((new.wakes(), operations.awaited()), (1, None));
+        assert_eq!(collect(&operations, slot), Some('a'));
+    });
+}
+
+/// Where no helper may call MPI, tasks are woken in turn to poll for themselves.
+#[test]
+fn wake_in_turn_against_completion() {
+    model(|| {
+        let operations = Arc::new(Lifecycle::new());
+        let (slot, task) = (start(&operations, 'a'), Task::new(&operations));
+        task.watch(slot);
+        let completer = complete(&operations, slot, 1);
+        operations.wake_one();
         completer.join().unwrap();
         assert_eq!((task.wakes(), operations.awaited()), (1, None));
         assert_eq!(collect(&operations, slot), Some('a'));

@@ -6,11 +6,12 @@
 #[path = "../../src/guard/mod.rs"]
 mod guard;
 
-mod buffer_models;
 mod lifecycle_models;
-#[expect(dead_code, reason = "no model needs all of it")]
 mod machine;
+mod mailbox_models;
 mod mmu;
+mod receive_models;
+mod send_models;
 mod sync;
 
 /// Runs `body` under every schedule with up to two preemptions, or `LOOM_MAX_PREEMPTIONS`.

@@ -1,4 +1,6 @@
-//! Accesses against operations. `complete` checks each message, and `contents` each write.
+//! Accesses against sends. `complete` checks each message, and `contents` each write.
+
+use std::sync::Arc;
 
 use crate::guard::Stance;
 use crate::machine::Process;
@@ -120,22 +122,64 @@ fn rejoin_against_a_new_send_and_a_writer() {
     });
 }
 
+/// The second send cannot have the wire view until the first is done with it.
 #[test]
-fn receive_against_an_early_reader() {
+fn rejoin_against_a_send_that_holds_the_bytes() {
     model(|| {
-        let process = Process::new(Stance::Wait);
-        let receive = process.receive(0..LEN);
-        let [seen] = process.race([|p| p.raw_read(3)], |p| p.deliver(receive, 9));
-        assert_eq!((seen, process.contents()), (9, [9; LEN]));
+        let process = Process::diverted(Stance::Wait);
+        let first = process.send_without_rejoining(0..2);
+        assert!(first.is_in_place());
+        // The page is diverted, so this takes no fault.
+        process.raw_write(0, 7);
+        let [second] = process.race([|p| p.send(0..LEN)], |p| p.complete(first));
+        assert_eq!(second.message, [7, 0, 0, 0]);
+        process.complete(second);
+        assert_eq!(process.contents(), [7, 0, 0, 0]);
     });
 }
 
 #[test]
-fn receive_against_a_writer_beside_it() {
+fn copy_from_a_diverted_page_against_a_writer_beside_it() {
+    model(|| {
+        let process = Process::diverted(Stance::Wait);
+        process.safe_write(0, 5).unwrap();
+        process.race([|p| p.raw_write(1, 7)], |p| {
+            let send = p.send_without_rejoining(0..1);
+            assert!(send.is_in_place() && send.message == [5]);
+            p.complete(send);
+        });
+        assert_eq!(process.contents(), [5, 7, 0, 0]);
+    });
+}
+
+/// A message that is taken at one moment cannot have the second write without the first.
+fn snapshot_against_two_writes(process: &Arc<Process>, is_in_place: bool) {
+    process.race([|p| [p.raw_write(0, 7), p.raw_write(3, 8)]], |p| {
+        let send = p.snapshot(0..LEN);
+        assert_eq!(send.is_in_place(), is_in_place);
+        assert_ne!(send.message, [0, 0, 0, 8]);
+        p.complete(send);
+    });
+    assert_eq!(process.contents(), [7, 0, 0, 8]);
+}
+
+#[test]
+fn snapshot_against_a_writer() {
+    model(|| snapshot_against_two_writes(&Process::new(Stance::Wait), true));
+}
+
+/// Pages cannot be diverted twice, so these are copied while the writer is held.
+#[test]
+fn frozen_copy_against_a_writer() {
+    model(|| snapshot_against_two_writes(&Process::diverted(Stance::Wait), false));
+}
+
+#[test]
+fn snapshot_holds_no_safe_writer() {
     model(|| {
         let process = Process::new(Stance::Wait);
-        let receive = process.receive(0..3);
-        process.race([|p| p.raw_write(3, 7)], |p| p.deliver(receive, 9));
-        assert_eq!(process.contents(), [9, 9, 9, 7]);
+        let send = process.snapshot(0..LEN);
+        let [written] = process.race([|p| p.safe_write(1, 7)], |p| p.complete(send));
+        assert_eq!((written, process.contents()), (Ok(7), [0, 7, 0, 0]));
     });
 }
