@@ -181,8 +181,11 @@ impl<L: Clone> State<L> {
         let mut spans = self.pages.select(closing.margin.clone(), |page| !page.is_diverted());
         for run in self.receives.get(key).runs.as_slice() {
             let unused = run.end..run.end.next_multiple_of(memory.page_size());
+            // Elements that were truncated may still be in flight, and are read when that ends.
             let is_last = run.end >= closing.in_use
-                && (unused.is_empty() || self.receives.find(&unused, |_| true).is_none());
+                && !unused.is_empty()
+                && self.sends.is_unread(&unused)
+                && self.receives.find(&unused, |_| true).is_none();
             let end = if is_last { unused.end } else { run.end };
             spans.push(pages_within(&(run.start..end), memory.page_size()));
         }
