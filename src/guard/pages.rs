@@ -127,6 +127,15 @@ impl Pages {
         self.states.update(pages, |page| page.minus(user));
     }
 
+    /// Opens those of `pages` that are diverted, though receives have closed them.
+    pub(super) fn open_diverted(&mut self, memory: &impl Memory, pages: Span) {
+        let is_shut = |page: Page| page.is_diverted() && page.protection() == Protection::Closed;
+        for run in self.select(pages, is_shut) {
+            memory.restore(run.clone(), Protection::Open);
+            self.states.update(run, |page| Page { is_opened: true, ..page });
+        }
+    }
+
     fn changes(
         &self,
         pages: Span,

@@ -206,9 +206,18 @@ impl<L: Clone> State<L> {
 
     #[inline]
     pub(super) fn open(&mut self, memory: &impl Memory, key: usize) {
-        while let Some(pages) = self.receives.get_mut(key).closed.pop() {
+        let receive = self.receives.get_mut(key);
+        if receive.closed.is_empty() {
+            return;
+        }
+        for pages in receive.closed.drain(..) {
             self.pages.uncover(memory, pages, Page::RECEIVE);
             self.closed_runs -= 1;
+        }
+        // Another receive's margin may cover these elements. On a diverted page, no view could
+        // then read them.
+        for run in receive.runs.as_slice() {
+            self.pages.open_diverted(memory, pages_around(run, memory.page_size()));
         }
     }
 
