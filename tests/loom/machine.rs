@@ -141,10 +141,11 @@ impl Process {
     }
 
     fn admit(&self, at: usize, intent: Intent) -> Result<(), Stopped> {
-        if self.guard.is_clear_for(intent) {
+        let byte = at..at + 1;
+        if self.guard.is_clear_for(intent) || self.guard.is_plain(&byte) {
             return Ok(());
         }
-        match self.guard.access(&(at..at + 1), intent, self.stance) {
+        match self.guard.access(&byte, intent, self.stance) {
             Decision::Wait(_) => Err(Stopped::WouldWait),
             Decision::Failed(()) => Err(Stopped::ReceiveFailed),
             _ => Ok(()),
