@@ -106,10 +106,10 @@ pub use num_complex;
 pub use ops::kind::{Receiving, Sending};
 #[cfg(feature = "serde")]
 pub use ops::serialized;
-pub use ops::{OptionalPeer, PersistentPart};
 pub use ops::{
     Completion, InFlight, Persistent, Tested, Ticket, detached, ibarrier, kind, set, topology,
 };
+pub use ops::{OptionalPeer, PersistentPart};
 pub use progress::{initialize, progress, reinstall_fault_handler, run, wait_all};
 pub use status::{ANY_TAG, Status};
 pub use vec::{AtomicElement, GuardedVec, IntoIter, PartIndex, Shared, Strided};

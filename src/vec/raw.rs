@@ -120,7 +120,8 @@ impl<T: Element> GuardedVec<T> {
 
     /// A pointer to the first element. It is valid until the buffer grows, shrinks or is dropped.
     ///
-    /// From then on, receives of every size hold raw accesses, at the cost of protecting pages.
+    /// From then on, receives of every size hold raw accesses to the pages that they share with
+    /// no other element, at the cost of protecting those pages.
     #[inline]
     pub fn as_ptr(&self) -> *const T {
         if let Some(region) = self.region.as_ref().filter(|region| !region.is_exposed()) {
