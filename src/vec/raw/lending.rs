@@ -1,0 +1,144 @@
+//! Naming elements for an operation, which also tells the accessors to ask the guard.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering;
+
+use super::{GuardedVec, bytes_of, or_panic};
+use crate::element::{Element, Receivable};
+use crate::error::Result;
+use crate::guard::pages_around;
+use crate::lease::{Input, Loan, Output, Region, Role, Selection};
+use crate::sys;
+use crate::vec::clear::Clear;
+
+impl<T: Element> GuardedVec<T> {
+    /// For a buffer that a handle gives back before its operation is complete. Without a claim
+    /// nothing would stop an access, so MPI keeps that memory and the program gets a copy.
+    pub(crate) fn leave_unguarded_operation(&mut self) {
+        if self.region.as_ref().is_some_and(Region::is_lent_unguarded) {
+            or_panic(self.set_capacity(self.capacity(), true));
+        }
+    }
+
+    #[inline]
+    fn loan(&self, is_exclusive: bool) -> Option<Loan<'_>> {
+        let (in_use, slices) = (self.len * size_of::<T>(), (!is_exclusive).then_some(&self.slices));
+        self.region.as_ref().map(|region| Loan { region, in_use, slices })
+    }
+
+    /// `selection`, which is in bounds, for an operation to read.
+    #[inline]
+    pub(crate) fn input<'a>(&'a self, selection: Selection<'a>) -> Input<'a, T> {
+        // SAFETY: a plain send asks no more than that the elements are initialized.
+        unsafe { self.input_as(selection, Role::Send, false) }
+    }
+
+    /// With `is_exclusive`, no `&[T]` of the buffer is alive.
+    ///
+    /// # Safety
+    /// As for [`Input::new`], as far as `role` goes.
+    #[inline]
+    pub(crate) unsafe fn input_as<'a>(
+        &'a self,
+        selection: Selection<'a>,
+        role: Role,
+        is_exclusive: bool,
+    ) -> Input<'a, T> {
+        assert!(selection.hull().end <= self.len);
+        self.may_be_claimed.store(true, Ordering::Relaxed);
+        self.clear.forbid_writes();
+        self.slices.note_send();
+        // SAFETY: the caller's promise, and the elements are initialized.
+        unsafe { Input::new(self.loan(is_exclusive), selection, role) }
+    }
+
+    /// # Safety
+    /// A receive must have written the first `len` elements.
+    #[inline]
+    pub(crate) unsafe fn set_received_len(&mut self, len: usize) {
+        assert!(len <= self.capacity());
+        if len > self.len {
+            self.prepare(len);
+        }
+        (self.len, self.clear) = (len, Clear::none());
+        self.refresh();
+    }
+}
+
+impl<T: Receivable> GuardedVec<T> {
+    /// Has accessors ask the guard about `range`, and about the pages that it may close.
+    #[inline]
+    fn expect_receive(&mut self, range: Range<usize>) {
+        let pages = pages_around(&bytes_of::<T>(range), sys::page_size());
+        self.clear.exclude(pages.start / size_of::<T>()..pages.end.div_ceil(size_of::<T>()));
+        self.note_receive();
+    }
+
+    #[inline]
+    fn expect_receive_into_all(&mut self) {
+        self.clear = Clear::none();
+        self.note_receive();
+    }
+
+    #[inline]
+    fn note_receive(&mut self) {
+        (*self.may_be_claimed.get_mut(), self.may_be_receiving) = (true, true);
+        self.slices.note_no_slices();
+        if let Some(region) = &self.region {
+            region.notes.readable.store(0, Ordering::Relaxed);
+        }
+    }
+
+    /// `selection`, which is in bounds, for an operation to write.
+    #[inline]
+    pub(crate) fn output<'a>(&'a mut self, selection: Selection<'a>) -> Output<'a, T> {
+        assert!(selection.hull().end <= self.len);
+        self.refresh();
+        self.expect_receive(selection.hull());
+        // SAFETY: the buffer is borrowed exclusively, and the elements are initialized.
+        unsafe { Output::new(self.loan(true), selection, Role::Update) }
+    }
+
+    /// All of the capacity, for a receive. With `is_fresh`, the program has not seen the buffer.
+    ///
+    /// # Safety
+    /// The buffer must go into an `InFlight`, or be dropped unless the receive completes.
+    #[inline]
+    pub(crate) unsafe fn whole_room(&mut self, is_fresh: bool) -> Output<'_, T> {
+        let capacity = self.capacity();
+        self.expect_receive_into_all();
+        let role = if is_fresh { Role::FreshReceive } else { Role::OwnedReceive };
+        // SAFETY: the buffer is borrowed exclusively, the role only receives, and the caller's promise.
+        unsafe { Output::new(self.loan(true), Selection::first(capacity), role) }
+    }
+
+    /// All of the elements, for a collective or for several receives.
+    ///
+    /// # Safety
+    /// The buffer must go into an `InFlight`.
+    #[inline]
+    pub(crate) unsafe fn owned_output(&mut self) -> Output<'_, T> {
+        self.expect_receive_into_all();
+        // SAFETY: the buffer is borrowed exclusively, and the caller's promise.
+        unsafe { Output::new(self.loan(true), Selection::first(self.len), Role::OwnedUpdate) }
+    }
+
+    /// `read` and `written`, which are in bounds, unless they overlap.
+    pub(in crate::vec) fn input_and_output<'a>(
+        &'a mut self,
+        read: Selection<'a>,
+        written: Selection<'a>,
+    ) -> Result<(Input<'a, T>, Output<'a, T>)> {
+        assert!(written.hull().end <= self.len);
+        self.expect_receive(written.hull());
+        // SAFETY: the buffer is borrowed exclusively, and the elements are initialized. The input
+        // reads none that the output writes, or the pair is not returned.
+        let (mut input, mut output) = unsafe {
+            (
+                self.input_as(read, Role::Send, true),
+                Output::new(self.loan(true), written, Role::Update),
+            )
+        };
+        input.part().check_apart(output.part()).map(|()| (input, output))
+    }
+}

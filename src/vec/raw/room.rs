@@ -1,0 +1,159 @@
+//! Allocating a buffer's memory, and growing it.
+
+use std::mem::MaybeUninit;
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::{GuardedVec, or_panic};
+use crate::config::OnConflict;
+use crate::element::{Element, Receivable};
+use crate::error::{Result, ensure};
+use crate::guard::Intent;
+use crate::lease::{Region, Selection};
+use crate::sys;
+use crate::vec::clear::Clear;
+
+impl<T: Element> GuardedVec<T> {
+    /// Appends `count` elements, which `fill` writes.
+    ///
+    /// # Safety
+    /// `fill` must initialize the whole slice, or panic.
+    #[inline]
+    #[track_caller]
+    pub(in crate::vec) unsafe fn append_with(
+        &mut self,
+        count: usize,
+        fill: impl FnOnce(&mut [MaybeUninit<T>]),
+    ) {
+        let (start, end) = (self.len, self.len.saturating_add(count));
+        let prepared =
+            self.region.as_ref().map_or(0, |it| it.notes.prepared.load(Ordering::Relaxed));
+        if end > prepared {
+            or_panic(self.make_room(count).map(|()| self.prepare(end)));
+        }
+        or_panic(Selection::range(start..end, end).and_then(|room| self.admit_write(&room)));
+        // SAFETY: the room was just reserved and admitted.
+        fill(unsafe { std::slice::from_raw_parts_mut(self.start().add(start).cast(), count) });
+        self.len = end;
+        if !*self.may_be_claimed.get_mut() {
+            self.clear = Clear::all(0..end);
+        }
+    }
+
+    /// Makes room for at least `additional` more elements.
+    pub(in crate::vec) fn make_room(&mut self, additional: usize) -> Result<()> {
+        let needed = self.len.saturating_add(additional);
+        if needed <= self.capacity() {
+            return Ok(());
+        }
+        // Memory that is held already comes first: moving would invalidate raw pointers for nothing.
+        let held = self.room() / size_of::<T>();
+        let doubled =
+            needed.max(2 * self.capacity()).min(if needed <= held { held } else { usize::MAX });
+        self.set_capacity(doubled, false).or_else(|_| self.set_capacity(needed, false))
+    }
+
+    /// Readies the memory for the buffer to grow to `len` elements, which fit its capacity.
+    ///
+    /// Huge pages are committed whole, so they are taken only as the buffer grows into them.
+    #[inline]
+    pub(crate) fn prepare(&mut self, len: usize) {
+        let Some(region) = &self.region else { return };
+        let (bytes, half) = (len * size_of::<T>(), sys::huge_page_size() / 2);
+        let ready = if bytes < half {
+            half - 1
+        } else {
+            region.block().make_huge((self.len * size_of::<T>()).min(bytes - 1)..bytes);
+            bytes.next_multiple_of(sys::huge_page_size())
+        };
+        region.notes.prepared.store(self.capacity().min(ready / size_of::<T>()), Ordering::Relaxed);
+    }
+
+    /// An empty buffer with room for `capacity` elements. With `zeroed`, no page of it has been
+    /// touched, and it holds zeroes.
+    #[inline]
+    pub(in crate::vec) fn allocate(
+        capacity: usize,
+        on_conflict: Option<OnConflict>,
+        zeroed: bool,
+    ) -> Result<Self> {
+        let bytes = capacity.saturating_mul(size_of::<T>());
+        ensure!(
+            isize::try_from(bytes).is_ok(),
+            OutOfMemory,
+            "no memory for {capacity} elements: capacity overflow"
+        );
+        let mut buffer = Self::new();
+        buffer.on_conflict = on_conflict;
+        if bytes > 0 {
+            let region = buffer.region.insert(Region::allocate(bytes, on_conflict, zeroed)?);
+            region.notes.capacity.store(capacity, Ordering::Relaxed);
+            buffer.pointer =
+                NonNull::new(region.block().user(0).cast()).expect("a block is not at address 0");
+            buffer.prepare(0);
+        }
+        Ok(buffer)
+    }
+
+    /// Sets the capacity, which must hold the elements. They move only if the memory is too small,
+    /// or with `relocate`, which a pending receive overrules. It waits for nothing.
+    pub(in crate::vec) fn set_capacity(&mut self, capacity: usize, relocate: bool) -> Result<()> {
+        assert!(capacity >= self.len);
+        let fits =
+            |region: &&Arc<Region>| capacity.saturating_mul(size_of::<T>()) <= region.block().len();
+        let stays = |region: &&Arc<Region>| !relocate || !region.is_clear_for(Intent::Read);
+        if let Some(region) = self.region.as_ref().filter(fits).filter(stays) {
+            region.notes.capacity.store(capacity, Ordering::Relaxed);
+            region.notes.prepared.fetch_min(capacity, Ordering::Relaxed);
+            return Ok(());
+        }
+        let mut moved = Self::allocate(capacity, self.on_conflict, false)?;
+        moved.prepare(self.len);
+        if let (Some(old), Some(new)) = (&self.region, &moved.region) {
+            // SAFETY: the region is new, and this buffer, which is borrowed mutably, moves there.
+            unsafe { old.move_to(new, self.len * size_of::<T>()) };
+        }
+        moved.len = self.len;
+        moved.refresh();
+        // Pending operations keep the old memory alive.
+        *self = moved;
+        Ok(())
+    }
+
+    /// The bytes of memory that the buffer holds.
+    pub(in crate::vec) fn room(&self) -> usize {
+        self.region.as_ref().map_or(0, |region| region.block().len())
+    }
+}
+
+impl<T: Receivable> GuardedVec<T> {
+    /// `len` elements whose bytes are zero.
+    ///
+    /// As with `vec![0; len]`, a large buffer takes no memory until it is used, and each page is
+    /// placed near the thread that first writes it.
+    ///
+    /// # Panics
+    /// If there is no memory.
+    ///
+    /// # Examples
+    /// ```
+    /// let field = guarded_mpi::GuardedVec::<f64>::zeroed(1 << 20);
+    /// assert_eq!(field[12_345], 0.0);
+    /// ```
+    #[track_caller]
+    pub fn zeroed(len: usize) -> Self {
+        /// Below this, clearing memory that has been used is quicker than faulting new pages in.
+        const SMALLEST_UNTOUCHED: usize = 64 << 10;
+        let is_untouched = len.saturating_mul(size_of::<T>()) >= SMALLEST_UNTOUCHED;
+        let mut buffer = or_panic(Self::allocate(len, None, is_untouched));
+        if !is_untouched {
+            // SAFETY: there is room for them.
+            unsafe { buffer.start().write_bytes(0, len) };
+        }
+        // Zeroes are valid elements.
+        buffer.len = len;
+        buffer.refresh();
+        buffer
+    }
+}
