@@ -108,12 +108,7 @@ fn write_png(path: &str, plate: &[f64], width: usize) -> Result<()> {
     Ok(writer.finish()?)
 }
 
-fn simulate() -> Result<()> {
-    let mut flags = pico_args::Arguments::from_env();
-    if flags.contains(["-h", "--help"]) {
-        println!("{USAGE}");
-        return Ok(());
-    }
+fn simulate(world: &SimpleCommunicator, mut flags: pico_args::Arguments) -> Result<()> {
     let width: usize = flags.opt_value_from_str("--size")?.unwrap_or(512);
     let steps: usize = flags.opt_value_from_str("--steps")?.unwrap_or(2000);
     let picture: Option<String> = flags.opt_value_from_str("--png")?;
@@ -121,12 +116,10 @@ fn simulate() -> Result<()> {
         return Err(format!("unknown argument {unknown:?}\n{USAGE}").into());
     }
 
-    let universe = guarded_mpi::initialize()?;
-    let world = universe.world();
     if width < 3.max(world.size() as usize) {
         return Err("--size must be at least 3, and at least the number of ranks".into());
     }
-    let band = Band::new(&world, width);
+    let band = Band::new(world, width);
     let mut old = GuardedVec::from(band.initial());
     let mut new = old.clone();
     let (started, mut shown) = (Instant::now(), Instant::now());
@@ -157,8 +150,9 @@ fn simulate() -> Result<()> {
 }
 
 fn main() {
-    if let Err(error) = simulate() {
-        eprintln!("heat: {error}");
-        std::process::exit(1);
+    let mut flags = pico_args::Arguments::from_env();
+    if flags.contains(["-h", "--help"]) {
+        return println!("{USAGE}");
     }
+    guarded_mpi::run(|world| simulate(world, flags));
 }

@@ -25,6 +25,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
+//! Start a program with [`run`], so that an error or a panic on one rank ends the whole job.
+//!
 //! # The three layers
 //!
 //! | layer | stops | how |
@@ -49,7 +51,9 @@
 //! | reduce one value, or by a function | [`detached::iall_reduce_value`], [`Operator`] |
 //! | exchange with neighbours | [`topology`] |
 //! | collect without knowing the counts | [`gather`](GuardedVec::gather) and those beside it, [`sparse_exchange`](GuardedVec::sparse_exchange) |
-//! | repeat a transfer | [`Persistent`] |
+//! | repeat a transfer | [`Persistent`], [`PersistentPart`] |
+//! | skip the edge of a grid | [`OptionalPeer`] |
+//! | send arrays, or receive `bool`s and enums | [`ArrayOf`], [`Unchecked`] |
 //! | wait | [`InFlight::wait`], [`set`], `.await` ([`Completion`]) |
 //! | write from many threads | [`Shared`] |
 //! | tune and observe | [`Config`], [`counters()`] |
