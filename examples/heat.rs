@@ -154,5 +154,5 @@ fn main() {
     if flags.contains(["-h", "--help"]) {
         return println!("{USAGE}");
     }
-    guarded_mpi::run(|world| simulate(world, flags));
+    guarded_mpi::run(|world| simulate(&world, flags));
 }

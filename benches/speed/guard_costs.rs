@@ -1,10 +1,12 @@
-//! What diverts and many pending operations cost.
+//! What diverts, snapshots and many pending operations cost.
 
 use guarded_mpi::mpi::request::scope;
 use guarded_mpi::{OnConflict, guarded_vec, mpi::traits::*};
 
 use crate::World;
-use crate::measure::{MIB, Samples, Target, interleave, report, say, size, time, with_config};
+use crate::measure::{
+    Comparison, MIB, Samples, Target, interleave, report, say, size, time, with_config,
+};
 use crate::sends::{acknowledge, timed_exchange};
 
 pub(crate) fn divert(world: &World) {
@@ -49,6 +51,28 @@ pub(crate) fn divert(world: &World) {
                 undisturbed.micros()
             ));
         }
+    }
+}
+
+/// A step writes the buffer and sends it. Each page that it writes costs a copy out and a copy back.
+pub(crate) fn snapshot(world: &World) {
+    const LEN: usize = 4 * MIB;
+    let peer = world.process_at_rank(1 - world.rank());
+    for (name, written) in [("one byte", 1), ("every byte", LEN)] {
+        let mut buffers = [(); 2].map(|()| guarded_vec![1u8; LEN]);
+        buffers[1].set_on_conflict(OnConflict::Snapshot);
+        let [waiting, snapshots] = interleave(21, 3, |contender| {
+            let buffer = &mut buffers[contender];
+            if world.rank() == 1 {
+                return acknowledge(&peer, &mut buffers[0], 1);
+            }
+            timed_exchange(&peer, || {
+                buffer[..written].fill(1);
+                buffer.isend_detached(&peer, 1).unwrap().wait().unwrap();
+            })
+        });
+        Comparison::new(&snapshots, &waiting)
+            .report(format_args!("write {name} of 4 MiB and send: snapshot / wait"), Target::None);
     }
 }
 

@@ -48,6 +48,7 @@ const SECTIONS: &[Section] = &[
     ("column", |world, _| transfers::column(world)),
     ("table", |world, _| programs::table(world)),
     ("divert", |world, _| guard_costs::divert(world)),
+    ("snapshot", |world, _| guard_costs::snapshot(world)),
     ("scale", |world, _| guard_costs::many_in_flight(world)),
     ("buffer", |world, _| buffers::beside_vec(world)),
     ("memory", |world, _| buffers::overhead(world)),
