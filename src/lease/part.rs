@@ -310,7 +310,7 @@ impl<'a> Part<'a> {
 
     /// What a claim covers: the part, or for a receive that may use all of the memory, that.
     #[inline(always)]
-    pub(super) fn claimed_bytes(&self) -> Span {
+    pub(crate) fn claimed_bytes(&self) -> Span {
         match (&self.source, self.role) {
             (Source::Buffer(loan), Role::OwnedReceive | Role::FreshReceive) => {
                 0..loan.region.block().len()

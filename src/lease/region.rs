@@ -115,7 +115,8 @@ impl Region {
     /// bytes of the elements, and `arm` readies the fault handler.
     pub(crate) fn expose(self: &Arc<Self>, in_use: usize, arm: impl FnOnce()) {
         self.exposed.call_once(|| {
-            if !self.is_clear_for(Intent::Read) {
+            // With one view, a message could not be delivered to closed pages.
+            if !self.is_clear_for(Intent::Read) && self.block().has_two_views() {
                 arm();
                 self.register();
                 self.guard.close_receives(in_use);
@@ -160,6 +161,9 @@ impl Region {
             return copy(crate::guard::View::User, 0..in_use);
         }
         assert!(from.len() <= to.len(), "a buffer does not shrink under a receive");
+        // Until their messages arrive, the pending elements must not show what was there before.
+        // SAFETY: as above.
+        unsafe { to.user(0).write_bytes(0, in_use) };
         self.successor.get_or_init(|| Arc::clone(successor));
         self.guard.hand_over(&successor.guard, in_use, copy);
     }

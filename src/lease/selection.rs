@@ -107,7 +107,7 @@ impl<'a> Selection<'a> {
     }
 
     #[inline]
-    pub(super) fn is_range(&self) -> bool {
+    pub(crate) fn is_range(&self) -> bool {
         self.pieces.is_none()
     }
 

@@ -8,7 +8,7 @@ use std::ops::Range;
 use mpi::Rank;
 use mpi::ffi::{self, MPI_Datatype, MPI_Request};
 
-use super::admit::admit_all;
+use super::admit::{admit, admit_all};
 use super::handle::Handle;
 use super::operation::{Family, Operation, Remains};
 use super::pending::{self, LIFECYCLE};
@@ -207,8 +207,11 @@ fn wait_for_part(permit: &Permit, plan: &Plan, part: &Part<'_>, intent: Intent) 
     let Some(loan) = part.loan().filter(|loan| !loan.region.is_clear_for(intent)) else {
         return Ok(());
     };
-    permit.set_aside(|| {
-        admit_all(loan.region, part.selection(), part.size(), intent, plan.label.call.site)
+    let site = plan.label.call.site;
+    permit.set_aside(|| match part.selection().is_range() {
+        // That may be more than the part: a claim never overlaps another receive.
+        true => admit(loan.region, &part.claimed_bytes(), intent, site),
+        false => admit_all(loan.region, part.selection(), part.size(), intent, site),
     })
 }
 

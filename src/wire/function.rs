@@ -102,7 +102,8 @@ impl Drop for Function {
             // SAFETY: the permit allows the call, and the datatype is this function's own.
             let _ = checked(|| unsafe { ffi::MPI_Type_free(&mut self.datatype) });
         }
-        drop(entry);
+        // Any call may retire this operation, even one that has just handed MPI some memory.
+        or_end_job(|| drop(entry));
     }
 }
 
@@ -118,8 +119,12 @@ unsafe extern "C" fn call(
         report::die("MPI called a reduction with another datatype than it was given");
     };
     // SAFETY: MPI passes that many elements of that datatype, which `new` made from the layout.
-    let combine = || unsafe { function.combine(layout, earlier.cast(), later.cast(), count) };
-    if let Err(panic) = catch_unwind(AssertUnwindSafe(combine)) {
+    or_end_job(|| unsafe { function.combine(layout, earlier.cast(), later.cast(), count) });
+}
+
+/// Runs code of the program where a panic must not unwind.
+fn or_end_job(code: impl FnOnce()) {
+    if let Err(panic) = catch_unwind(AssertUnwindSafe(code)) {
         let text = panic.downcast_ref::<String>().map(String::as_str);
         let message = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
         report::warn(format_args!("ending the job after a panic in a reduction: {message}"));

@@ -192,6 +192,20 @@ fn without_memfd_messages_are_copied() {
 }
 
 #[test]
+fn without_memfd_a_pending_receive_survives_a_request_for_the_pointer() {
+    alone().promptly().run(|world| {
+        deny(libc::SYS_memfd_create, None);
+        let (me, mut buffer) = (world.this_process(), guarded_vec![0u8; LARGE]);
+        let receiving = buffer.irecv_range(.., &me, 0)?;
+        assert!(!buffer.as_ptr().is_null());
+        me.send(&vec![7u8; LARGE][..]);
+        receiving.wait()?;
+        assert_filled(&buffer, LARGE, 7);
+        Ok(())
+    });
+}
+
+#[test]
 fn a_warm_small_send_makes_no_system_call() {
     // Sent to no one, so that MPI makes none either.
     alone().run(|_| {
@@ -259,6 +273,24 @@ fn memory_stays_flat_over_a_million_sends() {
             assert_eq!(GuardedVec::<u32>::recv(&peer, 0)?.0[0], index);
         }
         assert!(memory("VmRSS") < warm + (4 << 20), "from {warm} to {}", memory("VmRSS"));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_buffer_that_grew_under_a_receive_shows_a_child_no_freed_memory() {
+    alone().run(|world| {
+        let (me, mut buffer) = (world.this_process(), guarded_vec![0u8; 10_000]);
+        let receiving = buffer.irecv_range(.., &me, 0)?;
+        drop(guarded_vec![9u8; 50_000]);
+        buffer.reserve(40_000);
+        match unsafe { fork() }? {
+            ForkResult::Child => unsafe { libc::_exit(i32::from(buffer.contains(&9))) },
+            ForkResult::Parent { child } => {
+                assert_eq!(waitpid(child, None)?, WaitStatus::Exited(child, 0))
+            }
+        }
+        assert!(receiving.cancel()?.is_none());
         Ok(())
     });
 }

@@ -199,3 +199,44 @@ fn a_receive_is_ordered_after_another_or_refused() {
         Ok(())
     });
 }
+
+#[test]
+fn an_owned_receive_waits_for_a_receive_beyond_the_capacity() {
+    const MIB: usize = 1 << 20;
+    alone().promptly().run(|world| {
+        let (me, mut buffer) = (world.this_process(), guarded_vec![1u8; 8 * MIB]);
+        buffer.set_on_conflict(OnConflict::Copy);
+        let sending = buffer.isend_range(6 * MIB.., &me, 0)?;
+        buffer[6 * MIB..].fill(2);
+        let beyond = buffer.irecv_range(6 * MIB.., &me, 1)?;
+        assert_filled(&me.receive_vec_with_tag(0).0, 2 * MIB, 1);
+        sending.wait()?;
+        buffer.truncate(5 * MIB);
+        buffer.shrink_to_fit();
+        guarded_vec![3u8; 2 * MIB].isend_detached(&me, 1)?;
+        guarded_vec![4u8; 5 * MIB].isend_detached(&me, 2)?;
+        assert_filled(&buffer.irecv(&me, 2)?.wait()?.0, 5 * MIB, 4);
+        assert_eq!(beyond.wait()?.count(), 2 * MIB);
+        Ok(())
+    });
+}
+
+#[test]
+fn an_indexed_write_takes_no_fault_after_a_receive_has_rejoined_its_page() {
+    alone().promptly().set("COPY_THRESHOLD", "0").run(|world| {
+        let (me, page) = (world.this_process(), region::page::size());
+        let mut buffer = guarded_vec![1u8; 2 * LARGE];
+        // So many diverts that the next operation tidies the whole buffer.
+        let starts: Vec<usize> = (0..100).map(|index| 4 * index * page).collect();
+        for &start in &starts {
+            buffer.issend_range(start + 1..start + 2 * page, &me, 0)?;
+        }
+        starts.iter().for_each(|&start| buffer[start] = 2);
+        let receiving = buffer.irecv_range(LARGE.., &me, 1)?;
+        kernel_zeroes(std::slice::from_mut(&mut buffer[starts[99]]));
+        assert_eq!(counters().faults, 0);
+        starts.iter().for_each(|_| assert_filled(&me.receive_vec().0, 2 * page - 1, 1));
+        assert!(receiving.cancel()?.is_none());
+        Ok(())
+    });
+}

@@ -116,6 +116,22 @@ fn a_function_combines_padded_structs() {
 }
 
 #[test]
+fn a_panic_as_a_function_is_dropped_unwinds_through_no_other_operation() {
+    struct Unwilling;
+    impl Drop for Unwilling {
+        fn drop(&mut self) {
+            panic!("cannot let go");
+        }
+    }
+    alone().promptly().fails().prints("a panic in a reduction: cannot let go").run(|world| {
+        let unwilling = Unwilling;
+        let add = Operator::ordered(move |a: i32, b: i32| a + b + size_of_val(&unwilling) as i32);
+        drop(detached::iall_reduce_value(1, world, add)?);
+        Ok(guarded_mpi::wait_all()?)
+    });
+}
+
+#[test]
 fn a_panic_in_a_function_ends_the_job_with_its_message() {
     let job = ranks(2).promptly().fails().prints("a panic in a reduction: cannot join 0 and 1");
     job.run(|world| {

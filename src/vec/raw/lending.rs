@@ -82,6 +82,10 @@ impl<T: Receivable> GuardedVec<T> {
 
     #[inline]
     fn note_receive(&mut self) {
+        if *self.may_be_claimed.get_mut() {
+            // Starting may rejoin pages anywhere, and a send may then need them read-only again.
+            self.clear.forbid_writes();
+        }
         (*self.may_be_claimed.get_mut(), self.may_be_receiving) = (true, true);
         self.slices.note_no_slices();
         if let Some(region) = &self.region {
