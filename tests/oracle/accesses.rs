@@ -215,9 +215,17 @@ impl Buffer {
     /// Asks the questions that change nothing.
     pub(crate) fn check_queries(&mut self) {
         let bytes = self.any_bytes();
-        let blocker = self.guard.send_in(&bytes);
-        assert_eq!(blocker.is_some(), self.is_held(&bytes));
-        blocker.inspect(|blocker| self.check_blocker(blocker, &bytes));
+        let after_send =
+            self.rng.choice(&self.sends).map(|send| send.bytes.end..send.bytes.end + 1);
+        for bytes in after_send.iter().chain([&bytes]) {
+            let blocker = self.guard.send_in(bytes);
+            assert_eq!(blocker.is_some(), self.is_held(bytes));
+            blocker.inspect(|blocker| self.check_blocker(blocker, bytes));
+        }
+        if self.receives.iter().all(|receive| receive.closed.is_empty()) {
+            // Such a copy holds up no other thread: the lock is free.
+            self.guard.read(|_| _ = self.guard.send_in(&bytes));
+        }
 
         let is_received = self.receives.iter().any(|receive| receive.meets(&bytes));
         let is_remapped = self.kernel().mappings > 0;
