@@ -263,6 +263,19 @@ fn receive_within_the_margin_of_another() {
     assert_eq!(guard.memory().kernel().pages[1].protection, Protection::Open);
 }
 
+/// A page that has rejoined in the margin of an overtaken send is not diverted again for nothing.
+#[test]
+fn snapshot_beside_an_overtaken_send() {
+    let guard = Guard::new(Simulated::new(3 * PAGE, Rng::with_seed(0)));
+    let grown = PAGE..2 * PAGE;
+    let terms = Refresh { rejoin: Some(grown.clone()), may_copy: false };
+    guard.claim_send(0..PAGE, 0..2 * PAGE, &terms, 1).unwrap();
+    guard.access(&(0..1), Intent::Write, Stance::Divert);
+    guard.release_send(guard.claim_send(grown.clone(), grown, &terms, 2).unwrap(), false);
+    guard.claim_diverted(2 * PAGE..3 * PAGE, false, 3).unwrap();
+    assert!(!guard.memory().kernel().pages[1].is_diverted());
+}
+
 /// More receives than the guard searches one by one.
 #[test]
 fn crowds_of_operations() {
