@@ -12,7 +12,7 @@ use crate::support::*;
 #[test]
 fn a_rejoin_spares_rsmpi_s_transfer_of_the_same_slice() {
     let mut jobs = vec![ranks(2)];
-    if open_mpi_has("btl", "ofi") {
+    if open_mpi_has("btl", "ofi") && !is_on_cm() {
         // This transport registers memory, and Open MPI watches for that memory being replaced.
         let job = ranks(2).env("OMPI_MCA_btl", "self,ofi").env("OMPI_MCA_btl_ofi_mode", "2");
         let job = job.env("OMPI_MCA_opal_common_ofi_provider_exclude", "none");

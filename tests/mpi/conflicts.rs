@@ -134,6 +134,9 @@ fn one_write_into_a_gibibyte_copies_one_page() {
             |buffer, value| buffer.as_mut_slice()[GIB / 2] = value,
             |buffer, value| Alias::of(buffer).write(GIB / 2, value),
         ];
+        // Some layers allocate megabytes for their first message.
+        guarded_vec![0u8; LARGE].isend_detached(&me, 0)?;
+        plain_receive::<u8>(&me);
         for (write, old) in writers.into_iter().zip(1..) {
             let before = memory("RssAnon");
             let ticket = buffer.isend_detached(&me, 0)?;

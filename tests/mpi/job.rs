@@ -65,6 +65,11 @@ pub(crate) fn open_mpi_has(framework: &str, component: &str) -> bool {
         && Command::new("ompi_info").output().is_ok_and(lists_it)
 }
 
+/// Whether the suite runs on Open MPI's `cm` layer, where plain C fails a few of its tests too.
+pub(crate) fn is_on_cm() -> bool {
+    std::env::var_os("OMPI_MCA_pml").is_some_and(|layer| layer == "cm")
+}
+
 impl Job {
     /// Sets `GUARDED_MPI_<name>`.
     pub(crate) fn set(self, name: &str, value: &str) -> Self {

@@ -62,6 +62,9 @@ fn large_buffers_get_huge_pages_where_the_kernel_has_them_and_give_them_back() {
 #[test]
 fn a_hundred_thousand_sends_can_be_in_flight() {
     const SENDS: usize = 100_000;
+    if is_on_cm() {
+        return; // Plain C stalls there too, at 2,048 synchronous sends that nothing has matched.
+    }
     // Staged, and then protected until the mapping budget is spent.
     for threshold in ["1K", "0"] {
         alone().set("COPY_THRESHOLD", threshold).run(|world| {

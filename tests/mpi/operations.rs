@@ -522,7 +522,7 @@ fn check(
             // What the cancelled receives would have taken is still there.
             let messages = if world.size() > 1 { case.cancels } else { 0 };
             let late: Vec<i64> =
-                (0..messages).flat_map(|_| previous(world).receive_vec_with_tag(0).0).collect();
+                (0..messages).flat_map(|_| plain_receive(&previous(world))).collect();
             assert!(messages == 0 || late == expected, "{context}");
             until(|| guarded_mpi::progress().unwrap() == 0);
             return Ok(());

@@ -161,6 +161,9 @@ fn a_long_message_writes_nothing_outside_its_range() {
             for (room, excess) in
                 [(0, LARGE), (1, 5000), (SMALL, 2), (SMALL, LARGE), (LARGE, 3), (LARGE, LARGE)]
             {
+                if room == 0 && is_on_cm() {
+                    continue; // A large message into no room hangs there, in plain C too.
+                }
                 let mut buffer = guarded_vec![0u8; 2 * LARGE + 1];
                 let ticket = (world.rank() == 0)
                     .then(|| buffer.irecv_range(..room, &source, 0))

@@ -9,7 +9,7 @@ pub(crate) use guarded_mpi::mpi::traits::*;
 pub(crate) use guarded_mpi::mpi::{Rank, Tag, Threading};
 pub(crate) use guarded_mpi::{ErrorKind, GuardedVec, OnConflict, Tested, counters, guarded_vec};
 
-pub(crate) use crate::job::{Outcome, alone, open_mpi_has, ranks};
+pub(crate) use crate::job::{Outcome, alone, is_on_cm, open_mpi_has, ranks};
 
 /// Bytes that are protected, on huge pages, and too many for MPI to send before they are wanted.
 pub(crate) const LARGE: usize = 4 << 20;
@@ -77,11 +77,19 @@ pub(crate) fn assert_held(access: impl FnOnce()) {
 pub(crate) fn expect_later(messages: &[(usize, u8)]) -> Outcome {
     await_go(0);
     for &(len, value) in messages {
-        let (message, _) =
-            SimpleCommunicator::world().process_at_rank(0).receive_vec_with_tag::<u8>(0);
+        let message = plain_receive(&SimpleCommunicator::world().process_at_rank(0));
         assert_filled(&message, len, value);
     }
     Ok(())
+}
+
+/// The next message with tag 0. rsmpi's `receive_vec` takes it by a matched probe, and on Open MPI's
+/// `cm` a synchronous send then never completes, in plain C too.
+pub(crate) fn plain_receive<T: Equivalence + Clone + Default>(source: &impl Source) -> Vec<T> {
+    let count = source.probe_with_tag(0).count(T::equivalent_datatype());
+    let mut message = vec![T::default(); count as usize];
+    source.receive_into_with_tag(&mut message[..], 0);
+    message
 }
 
 /// Rank 1's part: once told to go, it sends with plain rsmpi.
