@@ -50,9 +50,14 @@ fn compare(world: &World, name: &str, is_update: bool) {
     let me = world.this_process();
     let mut plain = vec![1.0; LARGE_AFTER.end];
     let mut guarded = guarded_vec![1.0; LARGE_AFTER.end];
-    let [idle, busy @ .., vec] = interleave::<{ CASES.len() + 1 }>(21, 3, |contender| {
+    // A buffer learns that its operations are over at its next mutable slice. `guarded` takes none.
+    let mut settled = guarded_vec![1.0; LARGE_AFTER.end];
+    let [idle, busy @ .., vec, at_rest] = interleave::<{ CASES.len() + 2 }>(21, 3, |contender| {
         let Some((_, pending)) = CASES.get(contender) else {
-            return time_loop(&mut plain, is_update);
+            return match contender - CASES.len() {
+                0 => time_loop(&mut plain, is_update),
+                _ => time_loop(&mut settled, is_update),
+            };
         };
         let tickets: Vec<_> = pending
             .iter()
@@ -62,8 +67,10 @@ fn compare(world: &World, name: &str, is_update: bool) {
         tickets.into_iter().for_each(|ticket| _ = ticket.cancel().unwrap());
         seconds
     });
-    Comparison::new(&idle, &vec)
-        .report(format_args!("v[i], {name}: idle / Vec"), Target::Below(4.5));
+    for (case, samples) in [("no operation since a slice", &at_rest), ("idle", &idle)] {
+        Comparison::new(samples, &vec)
+            .report(format_args!("v[i], {name}: {case} / Vec"), Target::Below(4.5));
+    }
     for (samples, (case, _)) in busy.iter().zip(&CASES[1..]) {
         Comparison::new(samples, &idle)
             .report(format_args!("v[i], {name}: {case} / idle"), Target::AtMost(2.0));

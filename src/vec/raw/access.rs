@@ -104,9 +104,12 @@ impl<T: Element> Index<usize> for GuardedVec<T> {
     #[inline]
     #[track_caller]
     fn index(&self, index: usize) -> &T {
-        if !self.clear.reads(index) {
+        // No index changes this flag, so the compiler can make a second loop that is a `Vec`'s.
+        if !self.may_be_receiving {
             check_index(index, self.len);
-            if let Some(region) = self.region.as_deref().filter(|_| self.may_be_receiving) {
+        } else if !self.clear.reads(index) {
+            check_index(index, self.len);
+            if let Some(region) = self.region.as_deref() {
                 // Pairs with the store in `admit_read_at`: the message comes before this read.
                 let readable = region.notes.readable.load(Ordering::Acquire);
                 if index.wrapping_sub(readable as u32 as usize) >= (readable >> 32) as usize {
@@ -123,7 +126,9 @@ impl<T: Element> IndexMut<usize> for GuardedVec<T> {
     #[inline]
     #[track_caller]
     fn index_mut(&mut self, index: usize) -> &mut T {
-        if !self.clear.writes(index) {
+        if !*self.may_be_claimed.get_mut() {
+            check_index(index, self.len);
+        } else if !self.clear.writes(index) {
             check_index(index, self.len);
             // The call is not given `self`, so that its fields can stay in registers.
             let clear = admit_at::<T>(self.region.as_deref(), index, Intent::Write);
