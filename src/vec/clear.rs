@@ -1,7 +1,7 @@
 //! The indices of a buffer that are known to need no ruling by the guard.
 //!
-//! They are plain numbers in the buffer, so that in a loop over `v[i]` the compiler keeps them in
-//! registers, and one comparison stands for both the bounds check and the guard.
+//! They are plain numbers in the buffer, so that in a loop over `v[i]` one comparison stands for
+//! the guard.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering};

@@ -110,11 +110,7 @@ impl<T: Element> Index<usize> for GuardedVec<T> {
         } else if !self.clear.reads(index) {
             check_index(index, self.len);
             if let Some(region) = self.region.as_deref() {
-                // Pairs with the store in `admit_read_at`: the message comes before this read.
-                let readable = region.notes.readable.load(Ordering::Acquire);
-                if index.wrapping_sub(readable as u32 as usize) >= (readable >> 32) as usize {
-                    admit_read_at::<T>(region, index);
-                }
+                admit_read_at::<T>(region, index);
             }
         }
         // SAFETY: as in `slice`.
@@ -126,10 +122,8 @@ impl<T: Element> IndexMut<usize> for GuardedVec<T> {
     #[inline]
     #[track_caller]
     fn index_mut(&mut self, index: usize) -> &mut T {
-        if !*self.may_be_claimed.get_mut() {
-            check_index(index, self.len);
-        } else if !self.clear.writes(index) {
-            check_index(index, self.len);
+        check_index(index, self.len);
+        if *self.may_be_claimed.get_mut() && !self.clear.writes(index) {
             // The call is not given `self`, so that its fields can stay in registers.
             let clear = admit_at::<T>(self.region.as_deref(), index, Intent::Write);
             self.clear = Clear::all(clear.start..clear.end.min(self.len));
@@ -170,9 +164,15 @@ fn admit_at<T>(region: Option<&Region>, index: usize, intent: Intent) -> Range<u
 }
 
 /// Under `&self` the buffer's own fields cannot change, so what is learnt goes to its notes.
-#[cold]
+///
+/// Out of line, because an `Acquire` in the caller's loop would have it reload every field.
+#[inline(never)]
 #[track_caller]
 fn admit_read_at<T>(region: &Region, index: usize) {
-    let (start, len) = narrow(&admit_at::<T>(Some(region), index, Intent::Read));
-    region.notes.readable.store(u64::from(len) << 32 | u64::from(start), Ordering::Release);
+    // Pairs with the store below: the message comes before the caller's read.
+    let readable = region.notes.readable.load(Ordering::Acquire);
+    if index.wrapping_sub(readable as u32 as usize) >= (readable >> 32) as usize {
+        let (start, len) = narrow(&admit_at::<T>(Some(region), index, Intent::Read));
+        region.notes.readable.store(u64::from(len) << 32 | u64::from(start), Ordering::Release);
+    }
 }
