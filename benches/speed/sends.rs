@@ -63,12 +63,10 @@ pub(crate) fn large(world: &World, is_tcp: bool) {
             format_args!("send {}: guarded / plain", size(len)),
             Target::AtMost(if is_tcp { 1.1 } else { 0.9 }),
         );
-        if !is_tcp {
-            Comparison::new(&guarded, &floor).report(
-                format_args!("send {}: guarded / floor", size(len)),
-                Target::AtMost(if len >= 16 * MIB { 1.03 } else { 1.1 }),
-            );
-        }
+        Comparison::new(&guarded, &floor).report(
+            format_args!("send {}: guarded / floor", size(len)),
+            Target::AtMost(if len >= 16 * MIB && !is_tcp { 1.03 } else { 1.1 }),
+        );
     }
 }
 
