@@ -18,6 +18,6 @@ pub(crate) use incoming::Incoming;
 pub(crate) use lattice::Lattice;
 pub(crate) use outgoing::Outgoing;
 pub(crate) use part::{Loan, Part, Role, SliceRecord, Terms};
-pub(crate) use region::{Claimant, Region};
+pub(crate) use region::{Claimant, Notes, Region};
 pub(crate) use selection::Selection;
 pub use sides::{Input, Output, Packer};

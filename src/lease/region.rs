@@ -38,7 +38,7 @@ pub(crate) struct Region {
     /// Where the buffer has moved while receives were pending.
     successor: OnceLock<Arc<Region>>,
     /// What the buffer has no room for. Only it reads them.
-    pub(crate) notes: Notes,
+    notes: Notes,
 }
 
 /// Numbers that a buffer keeps with its memory, in elements.
@@ -50,6 +50,13 @@ pub(crate) struct Notes {
 }
 
 impl Region {
+    /// # Safety
+    /// Only the buffer that owns the region may change them: its accesses rely on their values.
+    #[inline]
+    pub(crate) unsafe fn notes(&self) -> &Notes {
+        &self.notes
+    }
+
     /// With `zeroed` it holds zeroes, and no page of it has been touched.
     #[inline]
     pub(crate) fn allocate(

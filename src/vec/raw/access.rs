@@ -4,7 +4,7 @@ use std::ops::{Index, IndexMut, Range, RangeBounds};
 use std::panic::Location;
 use std::sync::atomic::Ordering;
 
-use super::{GuardedVec, bytes_of, or_panic};
+use super::{GuardedVec, bytes_of, notes, or_panic};
 use crate::element::Element;
 use crate::error::Result;
 use crate::guard::Intent;
@@ -170,9 +170,9 @@ fn admit_at<T>(region: Option<&Region>, index: usize, intent: Intent) -> Range<u
 #[track_caller]
 fn admit_read_at<T>(region: &Region, index: usize) {
     // Pairs with the store below: the message comes before the caller's read.
-    let readable = region.notes.readable.load(Ordering::Acquire);
+    let readable = notes(region).readable.load(Ordering::Acquire);
     if index.wrapping_sub(readable as u32 as usize) >= (readable >> 32) as usize {
         let (start, len) = narrow(&admit_at::<T>(Some(region), index, Intent::Read));
-        region.notes.readable.store(u64::from(len) << 32 | u64::from(start), Ordering::Release);
+        notes(region).readable.store(u64::from(len) << 32 | u64::from(start), Ordering::Release);
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 
-use super::{GuardedVec, bytes_of, or_panic};
+use super::{GuardedVec, bytes_of, notes, or_panic};
 use crate::element::{Element, Receivable};
 use crate::error::Result;
 use crate::guard::pages_around;
@@ -89,7 +89,7 @@ impl<T: Receivable> GuardedVec<T> {
         (*self.may_be_claimed.get_mut(), self.may_be_receiving) = (true, true);
         self.slices.note_no_slices();
         if let Some(region) = &self.region {
-            region.notes.readable.store(0, Ordering::Relaxed);
+            notes(region).readable.store(0, Ordering::Relaxed);
         }
     }
 

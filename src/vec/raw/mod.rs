@@ -14,7 +14,7 @@ use crate::config::OnConflict;
 use crate::element::Element;
 use crate::error::Result;
 use crate::guard::Intent;
-use crate::lease::{Region, SliceRecord};
+use crate::lease::{Notes, Region, SliceRecord};
 use crate::progress;
 
 /// The pointer of a buffer without memory is aligned to every page size that Linux has.
@@ -117,7 +117,7 @@ impl<T: Element> GuardedVec<T> {
     /// [`irecv`](Self::irecv) accepts. The constructors give exactly what they are asked for.
     #[inline]
     pub fn capacity(&self) -> usize {
-        self.region.as_ref().map_or(0, |region| region.notes.capacity.load(Ordering::Relaxed))
+        self.region.as_ref().map_or(0, |region| notes(region).capacity.load(Ordering::Relaxed))
     }
 
     /// A pointer to the first element. It is valid until the buffer grows, shrinks or is dropped.
@@ -226,6 +226,12 @@ impl<T: Element> GuardedVec<T> {
             self.clear = Clear::all(0..self.len);
         }
     }
+}
+
+#[inline]
+fn notes(region: &Region) -> &Notes {
+    // SAFETY: this folder is the buffer, and passes only its own region.
+    unsafe { region.notes() }
 }
 
 #[inline]

@@ -5,7 +5,7 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::{GuardedVec, or_panic};
+use super::{GuardedVec, notes, or_panic};
 use crate::config::OnConflict;
 use crate::element::{Element, Receivable};
 use crate::error::{Result, ensure};
@@ -28,7 +28,7 @@ impl<T: Element> GuardedVec<T> {
     ) {
         let (start, end) = (self.len, self.len.saturating_add(count));
         let prepared =
-            self.region.as_ref().map_or(0, |it| it.notes.prepared.load(Ordering::Relaxed));
+            self.region.as_ref().map_or(0, |it| notes(it).prepared.load(Ordering::Relaxed));
         if end > prepared {
             or_panic(self.make_room(count).map(|()| self.prepare(end)));
         }
@@ -67,7 +67,9 @@ impl<T: Element> GuardedVec<T> {
             region.block().make_huge((self.len * size_of::<T>()).min(bytes - 1)..bytes);
             bytes.next_multiple_of(sys::huge_page_size())
         };
-        region.notes.prepared.store(self.capacity().min(ready / size_of::<T>()), Ordering::Relaxed);
+        notes(region)
+            .prepared
+            .store(self.capacity().min(ready / size_of::<T>()), Ordering::Relaxed);
     }
 
     /// An empty buffer with room for `capacity` elements. With `zeroed`, no page of it has been
@@ -88,7 +90,7 @@ impl<T: Element> GuardedVec<T> {
         buffer.on_conflict = on_conflict;
         if bytes > 0 {
             let region = buffer.region.insert(Region::allocate(bytes, on_conflict, zeroed)?);
-            region.notes.capacity.store(capacity, Ordering::Relaxed);
+            notes(region).capacity.store(capacity, Ordering::Relaxed);
             buffer.pointer =
                 NonNull::new(region.block().user(0).cast()).expect("a block is not at address 0");
             buffer.prepare(0);
@@ -104,8 +106,8 @@ impl<T: Element> GuardedVec<T> {
             |region: &&Arc<Region>| capacity.saturating_mul(size_of::<T>()) <= region.block().len();
         let stays = |region: &&Arc<Region>| !relocate || !region.is_clear_for(Intent::Read);
         if let Some(region) = self.region.as_ref().filter(fits).filter(stays) {
-            region.notes.capacity.store(capacity, Ordering::Relaxed);
-            region.notes.prepared.fetch_min(capacity, Ordering::Relaxed);
+            notes(region).capacity.store(capacity, Ordering::Relaxed);
+            notes(region).prepared.fetch_min(capacity, Ordering::Relaxed);
             return Ok(());
         }
         let mut moved = Self::allocate(capacity, self.on_conflict, false)?;
