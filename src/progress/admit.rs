@@ -90,6 +90,9 @@ fn contend(region: &Region, bytes: &Span, intent: Intent, site: Site) -> Result<
             let message = format_args!("the receive overlaps a pending {label}");
             return Some(Err(Error::new(ErrorKind::Overlap, message)));
         }
+        if *is_receive && let Err(error) = session.check_not_under_lock() {
+            return Some(Err(error));
+        }
         polled = Some(*slot);
         // There is no way round a receive, so waiting for one counts as asking for MPI.
         let permit = (may_poll || *is_receive)

@@ -30,7 +30,14 @@ pub(super) fn issue_owed_cancels(permit: &Permit) {
 #[cold]
 fn issue_cancels(permit: &Permit) {
     OWES_CANCELS.store(false, Ordering::Relaxed);
-    pending::sweep(permit, |_, has_handle| !has_handle);
+    for slot in LIFECYCLE.pending() {
+        // Whoever is working on it may have looked before the cancel was asked for.
+        if let Polled::Busy | Polled::Reentered =
+            pending::poll_if(permit, slot, 1, |_, has_handle| !has_handle)
+        {
+            OWES_CANCELS.store(true, Ordering::Relaxed);
+        }
+    }
 }
 
 /// Dropping it parks the operation.
@@ -102,6 +109,8 @@ impl Handle {
                     _ => return None,
                 };
                 self.slot = None;
+                // Its end may have run code of the program that dropped a receive.
+                issue_owed_cancels(&permit);
                 pending::tidy(&permit);
                 ending
             }

@@ -266,12 +266,12 @@ extern "C" fn on_free(_: MPI_Comm, _: c_int, attribute: *mut c_void, _: *mut c_v
 }
 
 impl Hold {
-    fn free(self, _: &Permit) {
+    fn free(self, permit: &Permit) {
         // SAFETY: the permit allows the calls, and the request is inactive and ours.
         unsafe {
             match self {
                 Self::Reference(reference) => reference.release(),
-                Self::Request(mut request) => _ = checked(|| ffi::MPI_Request_free(&mut request)),
+                Self::Request(request) => permit.free_request(request),
             }
         }
     }

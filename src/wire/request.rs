@@ -59,11 +59,11 @@ impl Request {
     }
 
     /// For a send or a receive that has completed.
-    pub(crate) fn free(mut self, _: &Permit) {
-        // SAFETY: the permit allows the call, and the request is live or null.
+    pub(crate) fn free(self, permit: &Permit) {
+        // SAFETY: the request is live or null.
         unsafe {
             if self.0 != ffi::RSMPI_REQUEST_NULL {
-                let _ = checked(|| ffi::MPI_Request_free(&mut self.0));
+                permit.free_request(self.0);
             }
         }
     }

@@ -6,10 +6,11 @@ use std::ptr;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, OnceLock};
 
-use mpi::ffi::{self, MPI_Comm};
+use mpi::ffi::{self, MPI_Comm, MPI_Request};
 use mpi::{Rank, Tag, Threading};
 
 use super::errors::{ErrorHandler, checked};
+use super::library::library;
 use super::turn::{Turn, Turns};
 use crate::config::config;
 use crate::error::{Error, ErrorKind, Result, ensure};
@@ -22,6 +23,11 @@ const CLOSED: usize = 1 << (usize::BITS - 1);
 static SESSION: OnceLock<Session> = OnceLock::new();
 /// Keeps our calls apart under `MPI_THREAD_SERIALIZED`.
 static TURNS: Turns = Turns::new();
+
+thread_local! {
+    /// This thread is in a call that may run the program's code while MPI holds a lock.
+    static IS_UNDER_LOCK: Cell<bool> = const { Cell::new(false) };
+}
 
 pub(crate) struct Session {
     threading: Threading,
@@ -137,7 +143,19 @@ impl Session {
     #[inline]
     pub(crate) fn may_call(&self) -> bool {
         !sys::is_forked_child()
+            && !IS_UNDER_LOCK.get()
             && (self.allows_any_thread() || self.main_thread.1 == sys::thread_token())
+    }
+
+    /// Fails in code that MPI has called back under its lock, where no wait could ever end.
+    pub(crate) fn check_not_under_lock(&self) -> Result<()> {
+        ensure!(
+            !IS_UNDER_LOCK.get(),
+            Unsupported,
+            "{} cannot be called from the attribute callback of a communicator that was dropped with an operation pending: wait for its operations before dropping it",
+            library().name
+        );
+        Ok(())
     }
 
     /// Whether this thread may call MPI where the program does not expect it, as in a write or a
@@ -150,6 +168,7 @@ impl Session {
     #[inline(always)]
     pub(crate) fn enter(&'static self) -> Result<Permit> {
         if !self.may_call() {
+            self.check_not_under_lock()?;
             return Err(wrong_thread(self.threading));
         }
         let (permit, is_open) = self.admit();
@@ -197,6 +216,18 @@ impl Permit {
             self.turn.set(TURNS.take());
         }
         result
+    }
+
+    /// Frees a request, which may be what keeps its communicator alive.
+    ///
+    /// # Safety
+    /// It must be live, and either complete or inactive.
+    pub(super) unsafe fn free_request(&self, mut request: MPI_Request) {
+        let is_locked = library().ends_communicator_under_lock;
+        IS_UNDER_LOCK.set(is_locked && self.session.threading == Threading::Multiple);
+        // SAFETY: the caller's promise, and the permit allows the call.
+        let _ = checked(|| unsafe { ffi::MPI_Request_free(&mut request) });
+        IS_UNDER_LOCK.set(false);
     }
 
     /// Refuses every later permit, and says whether this is the only one left. For finalize.

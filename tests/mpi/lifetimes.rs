@@ -246,19 +246,49 @@ fn an_attribute_callback_may_drop_handles() {
     });
 }
 
+/// MPICH 5 runs such a callback under its lock, and ends a plain C program whose callback calls MPI.
+fn locks_callbacks() -> bool {
+    let version = guarded_mpi::mpi::environment::library_version().unwrap();
+    let is_mpich_5 = version.split_whitespace().nth(2).is_some_and(|it| it.starts_with("5."));
+    version.starts_with("MPICH")
+        && is_mpich_5
+        && guarded_mpi::mpi::environment::threading_support() == Threading::Multiple
+}
+
 #[test]
 fn an_attribute_callback_may_start_operations_and_wait() {
-    alone().promptly().quiet().run(|world| {
-        run_when_a_communicator_ends(world, |len| {
-            let receiving = guarded_vec![0u8; len].irecv(&world.this_process(), 8).unwrap();
-            Box::new(move || {
-                let world = SimpleCommunicator::world();
-                let mut farewell = guarded_vec![2u8; len];
-                farewell.isend_detached(&world.this_process(), 8).unwrap();
-                farewell.fill(3);
-                assert_filled(&receiving.wait().unwrap().0, len, 2);
-                guarded_mpi::ibarrier(&world).unwrap().wait().unwrap();
-            })
-        })
-    });
+    for level in [Threading::Multiple, Threading::Funneled] {
+        alone().threading(level).promptly().quiet().run(|world| {
+            let make_callback = if locks_callbacks() { refused_farewell } else { farewell };
+            run_when_a_communicator_ends(world, make_callback)
+        });
+    }
+}
+
+fn farewell(len: usize) -> Callback {
+    let world = SimpleCommunicator::world();
+    let receiving = guarded_vec![0u8; len].irecv(&world.this_process(), 8).unwrap();
+    Box::new(move || {
+        let mut farewell = guarded_vec![2u8; len];
+        farewell.isend_detached(&world.this_process(), 8).unwrap();
+        farewell.fill(3);
+        assert_filled(&receiving.wait().unwrap().0, len, 2);
+        guarded_mpi::ibarrier(&world).unwrap().wait().unwrap();
+    })
+}
+
+/// Where MPI cannot be called, each call says so, and no buffer is lost.
+fn refused_farewell(len: usize) -> Callback {
+    const CAUSE: &str = "attribute callback";
+    let world = SimpleCommunicator::world();
+    let receiving = guarded_vec![0u8; len].irecv(&world.this_process(), 8).unwrap();
+    Box::new(move || {
+        let sent = guarded_vec![2u8; len].isend(&world.this_process(), 8);
+        let (error, unsent) = sent.unwrap_err().into_parts();
+        assert_refused::<()>(Err(error), ErrorKind::Unsupported, CAUSE);
+        assert_filled(&unsent, len, 2);
+        let (error, pending) = receiving.wait().unwrap_err().into_parts();
+        assert_refused::<()>(Err(error), ErrorKind::Unsupported, CAUSE);
+        assert_refused(pending.slice(..), ErrorKind::Unsupported, CAUSE);
+    })
 }

@@ -28,6 +28,8 @@ pub(crate) struct Library {
     /// A request keeps its communicator, which ends, and runs the program's attribute callbacks,
     /// in the very call that frees the last one.
     pub(crate) ends_communicator_with_request: bool,
+    /// At `MPI_THREAD_MULTIPLE` it runs those under a lock, and an MPI call from one ends the job.
+    pub(crate) ends_communicator_under_lock: bool,
     /// `MPI_Comm_disconnect` may wait until every request on the communicator has been freed.
     pub(crate) disconnect_waits_for_requests: bool,
     /// A message that is taken by a matched probe may arrive wrong, or leave a synchronous sender
@@ -53,6 +55,7 @@ fn recognise() -> Library {
         copies_in_kernel: false,
         registers_memory: true,
         ends_communicator_with_request: false,
+        ends_communicator_under_lock: false,
         disconnect_waits_for_requests: true,
         mishandles_matched_probes: false,
         in_place: None,
@@ -79,11 +82,19 @@ fn recognise() -> Library {
             overruns_receives: false,
             registers_memory: sys::has_rdma_device(),
             ends_communicator_with_request: true,
+            // Seen on 5.0, and not on 4.0. The versions between get the careful answer.
+            ends_communicator_under_lock: mpich_version(&careful.name) > Some((4, 0)),
             in_place: Some(usize::MAX),
             ..careful
         };
     }
     careful
+}
+
+/// The major and minor numbers in a name such as `MPICH Version: 5.0.2`.
+fn mpich_version(name: &str) -> Option<(u32, u32)> {
+    let mut numbers = name.strip_prefix("MPICH Version: ")?.split(|c: char| !c.is_ascii_digit());
+    Some((numbers.next()?.parse().ok()?, numbers.next()?.parse().ok()?))
 }
 
 impl Library {
