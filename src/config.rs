@@ -29,7 +29,6 @@ pub enum OnConflict {
 }
 
 impl OnConflict {
-    /// In the order of the variants.
     const NAMED: [(&str, Self); 5] = [
         ("wait", Self::Wait),
         ("copy", Self::Copy),
@@ -38,10 +37,24 @@ impl OnConflict {
         ("snapshot", Self::Snapshot),
     ];
 
-    /// The policy whose `as u8` is `code`.
+    /// A number for a policy, or for none.
     #[inline]
+    pub(crate) const fn code(policy: Option<Self>) -> u8 {
+        if let Some(policy) = policy { policy as u8 } else { u8::MAX }
+    }
+
+    /// The reverse of `code`.
+    #[inline(always)]
     pub(crate) fn from_code(code: u8) -> Option<Self> {
-        Self::NAMED.get(usize::from(code)).map(|(_, policy)| *policy)
+        // The compiler sees through a match, and not through a table.
+        Some(match code {
+            0 => Self::Wait,
+            1 => Self::Copy,
+            2 => Self::Abort,
+            3 => Self::TypesOnly,
+            4 => Self::Snapshot,
+            _ => return None,
+        })
     }
 }
 
@@ -167,7 +180,7 @@ impl Settings {
         self.mapping_budget.load(Ordering::Relaxed)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn on_conflict(&self) -> OnConflict {
         OnConflict::from_code(self.on_conflict.load(Ordering::Relaxed)).unwrap_or_default()
     }

@@ -11,8 +11,8 @@ use super::blocks::Blocks;
 use crate::element::Element;
 use crate::error::{Result, ensure};
 use crate::label::{Call, Label, Peers};
-use crate::lease::{Input, Part};
-use crate::progress::{Family, Handle, Plan, enter, launch};
+use crate::lease::{BriefInput, BriefOutput, Input, Part};
+use crate::progress::{Family, Handle, Launch, Plan, enter, launch, launch_brief};
 use crate::wire::{Comm, Layout, Neighbourhood, Permit};
 
 /// A collective that is about to start on a communicator, which it borrows.
@@ -59,7 +59,7 @@ pub(super) struct Arguments {
 }
 
 impl<'c> Collective<'c> {
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub(crate) fn rooted(name: &'static str, root: &'c impl Root) -> Result<Self> {
         let mut collective = Self::among(name, root.as_communicator())?;
@@ -68,7 +68,7 @@ impl<'c> Collective<'c> {
         Ok(collective)
     }
 
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub(crate) fn among(
         name: &'static str,
@@ -126,7 +126,7 @@ impl<'c> Collective<'c> {
     /// # Safety
     /// The sides must hold elements of `T`. `call` must start one collective, and their lengths
     /// must keep it inside them.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn start<T: Element>(
         self,
         sides: Sides<'_, '_, '_>,
@@ -135,32 +135,59 @@ impl<'c> Collective<'c> {
         let (layout, mut call) = (Layout::of::<T>(&self.permit)?, Some(call));
         let mut call_once = |arguments| call.take().expect("it is called once")(arguments);
         // SAFETY: the caller's promise.
-        unsafe { self.start_with(layout, sides, &mut call_once) }
+        unsafe {
+            match sides.brief().filter(|_| layout.is_dense() && !self.comm.needs_anchor()) {
+                Some((input, output)) => self.start_brief(layout, input, output, &mut call_once),
+                None => {
+                    let Sides { input, output, blocks, kept } = sides;
+                    let (mut input, mut output) = (input.map(Part::take), output.map(Part::take));
+                    let (input, output) = (input.as_mut(), output.as_mut());
+                    self.start_with(layout, Sides { input, output, blocks, kept }, &mut call_once)
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn plan(&self, layout: &'static Layout, takes_displacements: [bool; 2]) -> Plan {
+        let label = Label { call: self.call, peers: self.root.map_or(Peers::All, Peers::Root) };
+        Plan { label, family: Family::Collective, layout, takes_displacements, is_limited: true }
+    }
+
+    /// # Safety
+    /// As for `start`, with the layout of `T`, which must be dense.
+    unsafe fn start_brief(
+        &self,
+        layout: &'static Layout,
+        input: Option<BriefInput<'_>>,
+        output: Option<BriefOutput<'_>>,
+        call: &mut dyn FnMut(Arguments) -> c_int,
+    ) -> Result<Handle> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            launch_brief(&self.permit, &self.plan(layout, [false; 2]), input, output, |launch| {
+                self.request(launch, [std::ptr::null(); 4], call)
+            })
+        }
     }
 
     /// # Safety
     /// As for `start`, with the layout of `T`.
     unsafe fn start_with(
-        self,
+        &self,
         layout: &'static Layout,
         sides: Sides<'_, '_, '_>,
         call: &mut dyn FnMut(Arguments) -> c_int,
     ) -> Result<Handle> {
-        let Self { permit, comm, root, .. } = self;
         let Sides { input, output, blocks, kept } = sides;
-        let plan = Plan {
-            label: Label { call: self.call, peers: root.map_or(Peers::All, Peers::Root) },
-            family: Family::Collective,
-            layout,
-            takes_displacements: blocks.as_ref().map_or([false; 2], |it| it.takes_displacements),
-            is_limited: true,
-        };
-        launch(&permit, &plan, input, output, |launch| {
-            if let Some(anchor) = comm.anchor(launch.permit())? {
+        let plan =
+            self.plan(layout, blocks.as_ref().map_or([false; 2], |it| it.takes_displacements));
+        launch(&self.permit, &plan, input, output, |launch| {
+            if let Some(anchor) = self.comm.anchor(launch.permit())? {
                 launch.keep(Box::new(anchor));
             }
             kept.into_iter().for_each(|value| launch.keep(value));
-            let [send_counts, send_starts, receive_counts, receive_starts] = match &blocks {
+            let arrays = match &blocks {
                 Some(Division { blocks: [sent, received], units, .. }) => {
                     let [is_input_packed, is_output_packed] = launch.are_packed();
                     let arrays = sent
@@ -172,28 +199,39 @@ impl<'c> Collective<'c> {
                 }
                 None => [std::ptr::null(); 4],
             };
-            let (send, receive, datatype) =
-                (launch.input(), launch.output(), launch.layout().datatype());
-            let root = root.unwrap_or(0);
-            // SAFETY: the caller's promise, and the operation keeps all that the arguments name.
-            unsafe {
-                launch.request(&comm, |request| {
-                    let comm = comm.raw();
-                    call(Arguments {
-                        send,
-                        receive,
-                        datatype,
-                        send_counts,
-                        send_starts,
-                        receive_counts,
-                        receive_starts,
-                        root,
-                        comm,
-                        request,
-                    })
-                })
-            }
+            // SAFETY: the caller's promise, and the operation keeps the arrays.
+            unsafe { self.request(launch, arrays, call) }
         })
+    }
+
+    /// # Safety
+    /// As for `start`. The operation must keep the arrays, and whatever keeps the communicator.
+    #[inline(always)]
+    unsafe fn request(
+        &self,
+        launch: &mut Launch<'_>,
+        [send_counts, send_starts, receive_counts, receive_starts]: [*const c_int; 4],
+        call: &mut dyn FnMut(Arguments) -> c_int,
+    ) -> Result<()> {
+        let (send, receive) = (launch.input(), launch.output());
+        let (datatype, root) = (launch.layout().datatype(), self.root.unwrap_or(0));
+        // SAFETY: the caller's promise, and the operation keeps the input and the output.
+        unsafe {
+            launch.request(&self.comm, |request| {
+                call(Arguments {
+                    send,
+                    receive,
+                    datatype,
+                    send_counts,
+                    send_starts,
+                    receive_counts,
+                    receive_starts,
+                    root,
+                    comm: self.comm.raw(),
+                    request,
+                })
+            })
+        }
     }
 
     pub(crate) fn barrier(self) -> Result<Handle> {
@@ -206,6 +244,16 @@ impl<'p, 'i, 'o> Sides<'p, 'i, 'o> {
     #[inline]
     pub(super) fn new(input: Option<&'p mut Part<'i>>, output: Option<&'p mut Part<'o>>) -> Self {
         Self { input, output, blocks: None, kept: None }
+    }
+
+    /// The parts, if there are any, all are brief, and the operation needs nothing else.
+    #[inline(always)]
+    fn brief(&self) -> Option<(Option<BriefInput<'i>>, Option<BriefOutput<'o>>)> {
+        let has_parts = self.input.is_some() || self.output.is_some();
+        (has_parts && self.blocks.is_none() && self.kept.is_none()).then_some(())?;
+        let input = if let Some(part) = &self.input { Some(part.brief_input()?) } else { None };
+        let output = if let Some(part) = &self.output { Some(part.brief_output()?) } else { None };
+        Some((input, output))
     }
 
     /// For a call that takes counts and displacements for each side that has blocks.

@@ -10,6 +10,7 @@ mod operator;
 mod peer;
 mod persistent;
 pub(crate) mod point_to_point;
+pub(crate) mod probed;
 mod reduction;
 
 pub(crate) use collective::Collective;

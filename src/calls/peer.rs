@@ -14,12 +14,12 @@ pub(crate) struct Peer {
 }
 
 impl Peer {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn destination(permit: &Permit, peer: &impl Destination) -> Result<Self> {
         Self::at(permit, peer.as_communicator(), peer.destination_rank())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn source(permit: &Permit, peer: &impl Source) -> Result<Self> {
         match peer.source_rank() {
             ffi::MPI_ANY_SOURCE => Self::any(permit, peer.as_communicator()),
@@ -27,7 +27,7 @@ impl Peer {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn any(permit: &Permit, comm: &(impl Communicator + ?Sized)) -> Result<Self> {
         Ok(Self { comm: Comm::of(permit, comm)?, rank: ffi::MPI_ANY_SOURCE })
     }
@@ -45,13 +45,13 @@ impl Peer {
         Ok(Self { comm, rank })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn rank(&self) -> Rank {
         self.rank
     }
 
     /// The communicator, if calls can still be made on it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn comm(&self) -> Result<&Comm> {
         ensure!(
             self.comm.is_usable(),

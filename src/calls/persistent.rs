@@ -56,18 +56,16 @@ impl Route {
 
     /// For a route made by `to`.
     #[inline]
-    pub(crate) fn send<T: Element>(&self, call: Call, mut input: Input<'_, T>) -> Result<Handle> {
-        let message = (&self.peer, 0..input.count());
-        point_to_point::send(&enter()?, self.manner(call), &mut input, &[message])
+    pub(crate) fn send<T: Element>(&self, call: Call, input: Input<'_, T>) -> Result<Handle> {
+        point_to_point::send(&enter()?, &self.manner(call), || input, &self.peer)
     }
 
     #[inline]
     pub(crate) fn receive<T: Receivable>(
         &self,
         call: Call,
-        mut output: Output<'_, T>,
+        output: Output<'_, T>,
     ) -> Result<Handle> {
-        let message = (&self.peer, 0..output.count());
-        point_to_point::receive(&enter()?, self.manner(call), &mut output, &[message])
+        point_to_point::receive(&enter()?, &self.manner(call), || output, &self.peer)
     }
 }

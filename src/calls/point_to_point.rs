@@ -1,21 +1,19 @@
-//! Sends, receives and matched probes.
+//! Sends and receives.
 
 use std::ops::Range;
+use std::{mem, slice};
 
 use mpi::Tag;
-use mpi::ffi::{self, MPI_Message};
+use mpi::ffi;
 
 use super::peer::Peer;
 use crate::element::{Element, Receivable};
 use crate::error::Result;
 use crate::label::{Call, Label, Peers};
-use crate::lease::{Input, Output, Part};
-use crate::progress::{Family, Handle, Launch, Plan, launch};
-use crate::status::{ANY_TAG, Status};
-use crate::wire::{Arrival, Layout, Permit, Turns, checked, library};
-
-/// Keeps our threads from taking a message between another's two looks at it.
-static PROBING: Turns = Turns::new();
+use crate::lease::{BriefInput, BriefOutput, Input, Output, Part};
+use crate::progress::{Family, Handle, Launch, Plan, launch, launch_brief};
+use crate::status::ANY_TAG;
+use crate::wire::{Layout, Permit};
 
 /// A peer, and which of the part's elements it gets or gives.
 pub(crate) type Message<'p> = (&'p Peer, Range<usize>);
@@ -44,7 +42,7 @@ impl Manner {
     }
 
     #[inline(always)]
-    fn plan(
+    pub(super) fn plan(
         &self,
         permit: &Permit,
         family: Family,
@@ -71,16 +69,53 @@ pub(super) fn check_tag(permit: &Permit, tag: Tag, family: Family) -> Result<()>
     if family == Family::Receive && tag == ANY_TAG { Ok(()) } else { permit.check_tag(tag) }
 }
 
-/// The peers must be destinations.
+/// All of `input` to `peer`, which must be a destination.
+///
+/// The input is made last, so that nothing that may fail keeps a brief one out of the registers.
 #[inline(always)]
-pub(crate) fn send<T: Element>(
+pub(crate) fn send<'i, T: Element>(
+    permit: &Permit,
+    manner: &Manner,
+    input: impl FnOnce() -> Input<'i, T>,
+    peer: &Peer,
+) -> Result<Handle> {
+    let layout = Layout::of::<T>(permit)?;
+    let mut part = input().into_part();
+    let count = part.count();
+    if let Some(brief) = part.brief_input().filter(|_| layout.is_dense()) {
+        // It owns nothing, which the compiler cannot see.
+        mem::forget(part);
+        // SAFETY: it has that many elements of that layout.
+        return unsafe { send_brief(permit, manner, layout, brief, count, peer) };
+    }
+    send_part(permit, manner, layout, &mut part.take(), &[(peer, 0..count)])
+}
+
+/// The peers must be destinations.
+#[inline]
+pub(crate) fn send_to_each<T: Element>(
     permit: &Permit,
     manner: Manner,
     input: &mut Input<'_, T>,
     messages: &[Message<'_>],
 ) -> Result<Handle> {
-    let layout = Layout::of::<T>(permit)?;
-    send_part(permit, &manner, layout, input.part(), messages)
+    send_part(permit, &manner, Layout::of::<T>(permit)?, input.part(), messages)
+}
+
+/// # Safety
+/// `input` must be `count` elements of `layout`, which must be dense.
+unsafe fn send_brief(
+    permit: &Permit,
+    manner: &Manner,
+    layout: &'static Layout,
+    input: BriefInput<'_>,
+    count: usize,
+    peer: &Peer,
+) -> Result<Handle> {
+    let message = (peer, 0..count);
+    let plan = manner.plan(permit, Family::Send, layout, slice::from_ref(&message))?;
+    // SAFETY: the caller's promise.
+    unsafe { launch_brief(permit, &plan, Some(input), None, |it| start_send(it, manner, &message)) }
 }
 
 fn send_part(
@@ -92,31 +127,84 @@ fn send_part(
 ) -> Result<Handle> {
     let plan = manner.plan(permit, Family::Send, layout, messages)?;
     assert!(messages.iter().all(|(_, elements)| elements.end <= input.count()));
-    let start = if manner.is_synchronous { ffi::MPI_Issend } else { ffi::MPI_Isend };
     launch(permit, &plan, Some(input), None, |launch| {
-        messages.iter().try_for_each(|(peer, elements)| {
-            let (comm, address) =
-                (peer.comm()?, launch.input().wrapping_byte_add(elements.start * layout.size()));
-            // SAFETY: the operation keeps the input, which holds `elements`.
-            launch.layout().describe(launch.permit(), elements.len(), |count, datatype| unsafe {
-                launch.request(comm, |request| {
-                    start(address, count, datatype, peer.rank(), manner.tag, comm.raw(), request)
-                })
-            })
-        })
+        // SAFETY: that was just checked.
+        messages.iter().try_for_each(|message| unsafe { start_send(launch, manner, message) })
     })
 }
 
-/// The elements of `messages` must not overlap.
+/// # Safety
+/// The input must hold the message's elements.
 #[inline(always)]
-pub(crate) fn receive<T: Receivable>(
+unsafe fn start_send(
+    launch: &mut Launch<'_>,
+    manner: &Manner,
+    (peer, elements): &Message<'_>,
+) -> Result<()> {
+    let start = if manner.is_synchronous { ffi::MPI_Issend } else { ffi::MPI_Isend };
+    let (comm, layout) = (peer.comm()?, launch.layout());
+    let address = launch.input().wrapping_byte_add(elements.start * layout.size());
+    // SAFETY: the caller's promise, and the operation keeps the input.
+    layout.describe(
+        launch.permit(),
+        elements.len(),
+        #[inline(always)]
+        |count, datatype| unsafe {
+            launch.request(comm, |request| {
+                start(address, count, datatype, peer.rank(), manner.tag, comm.raw(), request)
+            })
+        },
+    )
+}
+
+/// One message from `peer` into the start of `output`.
+#[inline(always)]
+pub(crate) fn receive<'o, T: Receivable>(
+    permit: &Permit,
+    manner: &Manner,
+    output: impl FnOnce() -> Output<'o, T>,
+    peer: &Peer,
+) -> Result<Handle> {
+    let layout = Layout::of::<T>(permit)?;
+    let mut part = output().into_part();
+    let count = part.count();
+    part.receive_only();
+    if let Some(brief) = part.brief_output().filter(|_| layout.is_dense()) {
+        // It owns nothing, which the compiler cannot see.
+        mem::forget(part);
+        // SAFETY: it has elements of that layout.
+        return unsafe { receive_brief(permit, manner, layout, brief, count, peer) };
+    }
+    receive_part(permit, manner, layout, &mut part.take(), &[(peer, 0..count)])
+}
+
+/// The elements of `messages` must not overlap. It is an update: any of the messages may be
+/// short, and leave bytes to keep.
+#[inline]
+pub(crate) fn receive_from_each<T: Receivable>(
     permit: &Permit,
     manner: Manner,
     output: &mut Output<'_, T>,
     messages: &[Message<'_>],
 ) -> Result<Handle> {
-    let layout = Layout::of::<T>(permit)?;
-    receive_part(permit, &manner, layout, output.part(), messages)
+    receive_part(permit, &manner, Layout::of::<T>(permit)?, output.part(), messages)
+}
+
+/// # Safety
+/// `output` must be elements of `layout`, which must be dense.
+unsafe fn receive_brief(
+    permit: &Permit,
+    manner: &Manner,
+    layout: &'static Layout,
+    output: BriefOutput<'_>,
+    count: usize,
+    peer: &Peer,
+) -> Result<Handle> {
+    let message = (peer, 0..count);
+    let plan = manner.plan(permit, Family::Receive, layout, slice::from_ref(&message))?;
+    let start = |launch: &mut Launch<'_>| start_receive(launch, manner.tag, &message);
+    // SAFETY: the caller's promise.
+    unsafe { launch_brief(permit, &plan, None, Some(output), start) }
 }
 
 fn receive_part(
@@ -127,101 +215,23 @@ fn receive_part(
     messages: &[Message<'_>],
 ) -> Result<Handle> {
     let plan = manner.plan(permit, Family::Receive, layout, messages)?;
-    // Otherwise it is an update: any of several messages may be short, and leave bytes to keep.
-    if matches!(messages, [(_, only)] if only.start == 0) {
-        output.receive_only();
-    }
     launch(permit, &plan, None, Some(output), |launch| {
-        messages.iter().try_for_each(|(peer, elements)| {
-            let (comm, rank) = (peer.comm()?, peer.rank());
-            // SAFETY: it makes the receive with the arguments that it is given.
-            unsafe {
-                launch.receive(
-                    (comm, rank),
-                    elements.clone(),
-                    false,
-                    |address, count, datatype, request| {
-                        ffi::MPI_Irecv(
-                            address,
-                            count,
-                            datatype,
-                            rank,
-                            manner.tag,
-                            comm.raw(),
-                            request,
-                        )
-                    },
-                )
-            }
-        })
+        messages.iter().try_for_each(|message| start_receive(launch, manner.tag, message))
     })
 }
 
-/// Takes the next message from `peer`, if one has been announced. `make_room` is told its status
-/// first, so that if that fails, or the message is no whole number of elements, it stays queued.
-/// `output` then names the room. The operation has no status if plain rsmpi took the message.
-#[inline]
-pub(crate) fn receive_if_queued<T: Receivable, B>(
-    permit: &Permit,
-    manner: Manner,
-    peer: &Peer,
-    make_room: impl FnOnce(Status) -> Result<B>,
-    output: impl FnOnce(&mut B) -> Output<'_, T>,
-) -> Result<Option<(B, Handle)>> {
-    let (layout, _turn) = (Layout::of::<T>(permit)?, PROBING.take());
-    let Some(probed) = probe(permit, layout, peer, manner.tag)? else { return Ok(None) };
-    let mut room = make_room(probed)?;
-    let handle = receive_probed(permit, &manner, layout, peer, probed, output(&mut room).part())?;
-    Ok(Some((room, handle)))
-}
-
-fn probe(permit: &Permit, layout: &Layout, peer: &Peer, tag: Tag) -> Result<Option<Status>> {
-    check_tag(permit, tag, Family::Receive).and_then(|()| layout.check_receivable())?;
-    let (comm, mut found, mut arrival) = (peer.comm()?, 0, Arrival::new());
-    // SAFETY: the permit allows the call, and the communicator is usable.
-    checked(|| unsafe {
-        ffi::MPI_Iprobe(peer.rank(), tag, comm.raw(), &mut found, arrival.as_mut_ptr())
-    })?;
-    match (found, peer.rank()) {
-        (0, _) => Ok(None),
-        (_, ffi::MPI_PROC_NULL) => Ok(Some(Status::NULL)),
-        _ => arrival.status(permit, layout, usize::MAX).map(Some),
-    }
-}
-
-fn receive_probed(
-    permit: &Permit,
-    manner: &Manner,
-    layout: &'static Layout,
-    peer: &Peer,
-    probed: Status,
-    output: &mut Part<'_>,
-) -> Result<Handle> {
-    let Status { source_rank: rank, tag, count } = probed;
-    let mut plan = manner.plan(permit, Family::Receive, layout, &[])?;
-    plan.label.peers = Peers::From(rank, 1, tag);
-    let (comm, mut found, mut arrival) = (peer.comm()?, 0, Arrival::new());
-    // SAFETY: the permit allows the calls, and the communicator is usable. The message is
-    // received with the arguments that are given.
-    let start = |launch: &mut Launch<'_>| unsafe {
-        if library().mishandles_matched_probes {
-            // Only a plain receive on another thread could have taken the message meanwhile.
-            let start = |address, count, datatype, request| {
+#[inline(always)]
+fn start_receive(launch: &mut Launch<'_>, tag: Tag, (peer, elements): &Message<'_>) -> Result<()> {
+    let (comm, rank) = (peer.comm()?, peer.rank());
+    // SAFETY: it makes the receive with the arguments that it is given.
+    unsafe {
+        launch.receive(
+            (comm, rank),
+            elements.clone(),
+            false,
+            |address, count, datatype, request| {
                 ffi::MPI_Irecv(address, count, datatype, rank, tag, comm.raw(), request)
-            };
-            return launch.receive((comm, rank), 0..count, false, start);
-        }
-        let mut message: MPI_Message = ffi::RSMPI_MESSAGE_NULL;
-        checked(|| {
-            ffi::MPI_Improbe(rank, tag, comm.raw(), &mut found, &mut message, arrival.as_mut_ptr())
-        })?;
-        if found == 0 {
-            return Ok(());
-        }
-        let fits = arrival.status(launch.permit(), layout, count).is_ok();
-        launch.receive((comm, rank), 0..count, fits, |address, count, datatype, request| {
-            ffi::MPI_Imrecv(address, count, datatype, &mut message, request)
-        })
-    };
-    launch(permit, &plan, None, Some(output), start)
+            },
+        )
+    }
 }

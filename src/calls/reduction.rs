@@ -30,7 +30,7 @@ fn boxed(function: Option<Function>) -> Option<Box<dyn Any + Send>> {
 
 impl Collective<'_> {
     /// Without an input, the reduction is in place. That takes one without a root.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn reduce<T: Receivable>(
         self,
         reduction: Reduction,

@@ -44,7 +44,8 @@ pub(crate) struct Guard<M, L> {
     memory: M,
     /// A summary of the state, so that an idle buffer is used without the lock.
     flags: AtomicU8,
-    locked: Mutex<Locked<L>>,
+    /// Made when it is first needed. Most small buffers never need it.
+    locked: Mutex<Option<Box<Locked<L>>>>,
 }
 
 #[derive(Debug)]
@@ -56,12 +57,22 @@ struct Locked<L> {
     mappings: usize,
 }
 
+impl<L: Clone> Locked<L> {
+    #[cold]
+    fn new() -> Box<Self> {
+        Box::new(Self {
+            state: State::new(),
+            has_waiters: false,
+            is_handed_over: false,
+            mappings: 0,
+        })
+    }
+}
+
 impl<M: Memory, L: Clone> Guard<M, L> {
     #[inline]
     pub(crate) fn new(memory: M) -> Self {
-        let locked =
-            Locked { state: State::new(), has_waiters: false, is_handed_over: false, mappings: 0 };
-        Self { memory, flags: AtomicU8::new(0), locked: Mutex::new(locked) }
+        Self { memory, flags: AtomicU8::new(0), locked: Mutex::new(None) }
     }
 
     #[inline]
@@ -87,10 +98,17 @@ impl<M: Memory, L: Clone> Guard<M, L> {
         self.flags.load(Ordering::Acquire) & flags == 0
     }
 
-    #[inline]
+    /// For what leaves the flags true.
+    #[inline(always)]
+    fn with<R>(&self, work: impl FnOnce(&mut Locked<L>) -> R) -> R {
+        work(lock(&self.locked).get_or_insert_with(Locked::new))
+    }
+
+    #[inline(always)]
     fn update<R>(&self, change: impl FnOnce(&mut Locked<L>) -> R) -> R {
         let mut locked = lock(&self.locked);
-        let result = change(&mut locked);
+        let locked = locked.get_or_insert_with(Locked::new);
+        let result = change(locked);
         let mappings = locked.state.mappings();
         if mappings != locked.mappings {
             let before = std::mem::replace(&mut locked.mappings, mappings);
@@ -123,21 +141,23 @@ impl<M: Memory, L: Clone> Guard<M, L> {
     }
 
     /// Whether `bytes` are in no receive, and no page of the buffer is protected or diverted.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_plain(&self, bytes: &Span) -> bool {
-        self.is_pristine()
-            || (self.lacks(SENDING | REMAPPED)
-                && lock(&self.locked).state.receives.find(bytes, |_| true).is_none())
+        self.is_pristine() || (self.lacks(SENDING | REMAPPED) && !self.is_received(bytes.clone()))
+    }
+
+    fn is_received(&self, bytes: Span) -> bool {
+        self.with(|locked| locked.state.receives.find(&bytes, |_| true).is_some())
     }
 
     /// A span around `offset` in which `intent` is allowed until the next claim. It may be empty.
     pub(crate) fn clear_span(&self, offset: usize, intent: Intent) -> Span {
-        lock(&self.locked).state.clear_span(offset, intent)
+        self.with(|locked| locked.state.clear_span(offset, intent))
     }
 
     /// A send that keeps some of `bytes` read-only.
     pub(crate) fn send_in(&self, bytes: &Span) -> Option<Blocker<L>> {
-        lock(&self.locked).state.sends.holding(bytes)
+        self.with(|locked| locked.state.sends.holding(bytes))
     }
 
     /// Rules on a fault at `offset`.
@@ -266,18 +286,19 @@ impl<M: Memory, L: Clone> Guard<M, L> {
         if self.lacks(CLOSED) {
             return read(&Views { pages: None, writes: false });
         }
-        read(&Views { pages: Some(&lock(&self.locked).state.pages), writes: false });
+        self.with(|locked| read(&Views { pages: Some(&locked.state.pages), writes: false }));
     }
 
     /// As `read`, while the writers of `bytes` are held, if they can be.
     pub(crate) fn read_frozen(&self, bytes: &Span, read: impl FnOnce(&Views<'_>)) {
-        let table = &mut lock(&self.locked).state.pages;
-        let pages = pages_around(bytes, self.memory.page_size());
-        if self.memory.serves_faults() {
-            let _ = table.freeze(&self.memory, pages.clone());
-        }
-        read(&Views { pages: Some(table), writes: false });
-        table.restore(&self.memory, pages);
+        self.with(|Locked { state: State { pages: table, .. }, .. }| {
+            let pages = pages_around(bytes, self.memory.page_size());
+            if self.memory.serves_faults() {
+                let _ = table.freeze(&self.memory, pages.clone());
+            }
+            read(&Views { pages: Some(table), writes: false });
+            table.restore(&self.memory, pages);
+        });
     }
 
     /// Has `read` copy `bytes` from the user view, while all their pages are diverted and open.
@@ -337,6 +358,7 @@ impl<M: Memory, L: Clone> Guard<M, L> {
         mut copy: impl FnMut(View, Span),
     ) {
         let mut locked = lock(&self.locked);
+        let locked = locked.get_or_insert_with(Locked::new);
         locked.is_handed_over = true;
         let State { receives, pages, .. } = &locked.state;
         successor.update(|locked| locked.state.receives = receives.for_other_memory());

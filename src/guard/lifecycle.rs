@@ -50,16 +50,21 @@ pub(crate) enum Polled<O> {
     Over(O),
 }
 
-enum Phase<P, O> {
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
     Free,
     /// With the thread that has the operation.
     Out(usize),
-    Parked(P),
-    Complete(O),
+    Parked,
+    Complete,
 }
 
 struct Entry<P, O> {
-    phase: Phase<P, O>,
+    phase: Phase,
+    /// While it is parked.
+    operation: Option<P>,
+    /// While it is complete.
+    outcome: Option<O>,
     has_handle: bool,
     cancel: Cancel,
     waker: Option<Waker>,
@@ -92,8 +97,19 @@ fn wake(waker: Option<Waker>) {
 }
 
 impl<P, O> Entry<P, O> {
-    const FREE: Self =
-        Self { phase: Phase::Free, has_handle: false, cancel: Cancel::No, waker: None };
+    const FREE: Self = Self {
+        phase: Phase::Free,
+        operation: None,
+        outcome: None,
+        has_handle: false,
+        cancel: Cancel::No,
+        waker: None,
+    };
+
+    #[inline(always)]
+    fn park(&mut self, operation: P) {
+        (self.phase, self.operation) = (Phase::Parked, Some(operation));
+    }
 }
 
 impl<P, O> Table<P, O> {
@@ -110,14 +126,17 @@ impl<P, O> Table<P, O> {
     /// Frees the slot, and returns its outcome if it has one.
     #[inline]
     fn vacate(&mut self, slot: Slot) -> Option<O> {
-        self.free.push(slot);
-        match std::mem::replace(&mut self.entry(slot).phase, Phase::Free) {
-            Phase::Complete(outcome) => Some(outcome),
-            _ => None,
-        }
+        self.free(slot);
+        self.entry(slot).outcome.take()
     }
 
-    #[inline]
+    #[inline(always)]
+    fn free(&mut self, slot: Slot) {
+        self.free.push(slot);
+        self.entry(slot).phase = Phase::Free;
+    }
+
+    #[inline(always)]
     fn retire(&mut self, slot: Slot, operation: P) {
         self.pending.remove(slot.0.get());
         if self.spares.len() < MAX_SPARES {
@@ -139,7 +158,7 @@ impl<P: Tally, O> Lifecycle<P, O> {
 
     /// A slot for an operation that `thread` is starting, and a finished one to reuse. `park` or
     /// `give_up` must follow.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn begin(&self, thread: usize) -> (Slot, Option<P>) {
         let mut table = lock(&self.0);
         let slot = table.free.pop().unwrap_or_else(|| {
@@ -153,11 +172,11 @@ impl<P: Tally, O> Lifecycle<P, O> {
     }
 
     /// Keeps an operation that has started until it completes.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn park(&self, slot: Slot, mut operation: P) {
         let mut table = lock(&self.0);
         operation.count_start(true);
-        table.entry(slot).phase = Phase::Parked(operation);
+        table.entry(slot).park(operation);
     }
 
     /// Frees the slot of an operation that was over as soon as it began.
@@ -166,7 +185,7 @@ impl<P: Tally, O> Lifecycle<P, O> {
         let mut table = lock(&self.0);
         operation.count_start(false);
         table.retire(slot, operation);
-        table.vacate(slot);
+        table.free(slot);
     }
 
     /// Has `advance` work on the operation, if it is parked. That is told whether to cancel it and
@@ -186,33 +205,32 @@ impl<P: Tally, O> Lifecycle<P, O> {
         match entry.phase {
             Phase::Out(holder) if holder == thread => return Polled::Reentered,
             Phase::Out(_) => return Polled::Busy,
-            Phase::Complete(_) if collect => {
+            Phase::Complete if collect => {
                 return table.vacate(slot).map_or(Polled::Complete, Polled::Over);
             }
-            Phase::Complete(_) | Phase::Free => return Polled::Complete,
-            Phase::Parked(_) => {}
+            Phase::Complete | Phase::Free => return Polled::Complete,
+            Phase::Parked => {}
         }
         let (cancel, has_handle) = (entry.cancel, entry.has_handle);
-        let Phase::Parked(mut operation) = std::mem::replace(&mut entry.phase, Phase::Out(thread))
-        else {
-            unreachable!("it was parked just now")
-        };
+        let mut operation = entry.operation.take().expect("it is parked");
+        entry.phase = Phase::Out(thread);
         drop(table);
         let outcome = advance(&mut operation, cancel, has_handle);
 
         let mut table = lock(&self.0);
         let Some(outcome) = outcome else {
-            table.entry(slot).phase = Phase::Parked(operation);
+            table.entry(slot).park(operation);
             return Polled::Pending;
         };
         operation.count_end();
         table.retire(slot, operation);
         let waker = table.take_waker(slot);
         let polled = if collect || !table.entry(slot).has_handle {
-            table.vacate(slot);
+            table.free(slot);
             Polled::Over(outcome)
         } else {
-            table.entry(slot).phase = Phase::Complete(outcome);
+            let entry = table.entry(slot);
+            (entry.phase, entry.outcome) = (Phase::Complete, Some(outcome));
             Polled::Complete
         };
         drop(table);
@@ -220,12 +238,43 @@ impl<P: Tally, O> Lifecycle<P, O> {
         polled
     }
 
+    /// For the handle: the operation, if it is parked and `chosen`, and no one has asked to cancel
+    /// it or to be woken. `put_back` or `collect` must follow. It is quicker than `poll`.
+    #[inline(always)]
+    pub(crate) fn take_if(
+        &self,
+        slot: Slot,
+        thread: usize,
+        chosen: impl FnOnce(&P) -> bool,
+    ) -> Option<P> {
+        let mut table = lock(&self.0);
+        let entry = table.entry(slot);
+        let is_plain = entry.cancel == Cancel::No && entry.waker.is_none();
+        let operation = entry.operation.take_if(|operation| is_plain && chosen(operation))?;
+        entry.phase = Phase::Out(thread);
+        Some(operation)
+    }
+
+    /// Parks an operation again that is still pending.
+    pub(crate) fn put_back(&self, slot: Slot, operation: P) {
+        lock(&self.0).entry(slot).park(operation);
+    }
+
+    /// Frees the slot of an operation that the handle has taken, and brought to its end.
+    #[inline(always)]
+    pub(crate) fn collect(&self, slot: Slot, mut operation: P) {
+        let mut table = lock(&self.0);
+        operation.count_end();
+        table.retire(slot, operation);
+        table.free(slot);
+    }
+
     /// Gives up the handle. The outcome is returned if there is one; otherwise whoever completes
     /// the operation gets it.
     #[inline]
     pub(crate) fn abandon(&self, slot: Slot) -> Option<O> {
         let mut table = lock(&self.0);
-        if matches!(table.entry(slot).phase, Phase::Complete(_)) {
+        if table.entry(slot).phase == Phase::Complete {
             return table.vacate(slot);
         }
         table.entry(slot).has_handle = false;
@@ -245,7 +294,7 @@ impl<P: Tally, O> Lifecycle<P, O> {
     /// Has `waker` woken when the operation completes, or at once if it has.
     pub(crate) fn watch(&self, slot: Slot, waker: Waker) {
         let mut table = lock(&self.0);
-        if matches!(table.entry(slot).phase, Phase::Complete(_)) {
+        if table.entry(slot).phase == Phase::Complete {
             drop(table);
             return wake(Some(waker));
         }
@@ -285,6 +334,6 @@ impl<P: Tally, O> Lifecycle<P, O> {
 
     /// For the handle, which need not poll to learn it.
     pub(crate) fn is_complete(&self, slot: Slot) -> bool {
-        matches!(lock(&self.0).entry(slot).phase, Phase::Complete(_))
+        lock(&self.0).entry(slot).phase == Phase::Complete
     }
 }

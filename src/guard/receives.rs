@@ -106,10 +106,16 @@ impl<L: Clone> Receives<L> {
         chosen: impl Fn(&Receive<L>) -> bool,
     ) -> Option<(usize, Span)> {
         for (key, runs) in self.unindexed() {
-            let run = runs.get(runs.partition_point(|run| run.end <= bytes.start));
+            let run = match runs {
+                [only] => Some(only).filter(|run| run.end > bytes.start),
+                _ => runs.get(runs.partition_point(|run| run.end <= bytes.start)),
+            };
             if let Some(run) = run.filter(|run| run.start < bytes.end && chosen(self.get(key))) {
                 return Some((key, run.clone()));
             }
+        }
+        if self.index.is_empty() {
+            return None;
         }
         let earlier = self.index.range(..bytes.end).rev();
         let overlapping = earlier.take_while(|(_, (end, _))| *end > bytes.start);

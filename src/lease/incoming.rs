@@ -2,11 +2,9 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::copy::{copy, gather, put, scatter};
+use super::copy::{gather, scatter};
 use super::landing::Landing;
-use super::memory::window_budget;
 use super::part::{BRIEF, Loan, Part, Role, Terms};
 use super::region::{Claimant, Region};
 use super::selection::Selection;
@@ -15,15 +13,10 @@ use crate::config::OnConflict;
 use crate::counters::{self, Counter};
 use crate::error::Result;
 use crate::guard::{Closing, ReceiveClaim, Refresh, Runs, Span, pages_around, pages_within};
-use crate::sys::{self, RunOff, Window};
+use crate::sys::{self, RunOff};
 
 /// The address of a lease of no bytes. MPICH refuses one that equals the input's.
-const NOWHERE: *mut u8 = std::ptr::dangling_mut::<u128>().wrapping_add(1).cast();
-/// How many leases may keep a pad.
-const MAX_PADS: usize = 64;
-
-/// How many do. It only steers a choice: `Relaxed`.
-static PADS: AtomicUsize = AtomicUsize::new(0);
+pub(crate) const NO_OUTPUT: *mut u8 = std::ptr::dangling_mut::<u128>().wrapping_add(1).cast();
 
 /// Memory that stays writable, at one address, from `acquire` until `release`.
 pub(crate) struct Incoming {
@@ -37,12 +30,8 @@ pub(crate) struct Incoming {
     counter: Option<&'static Counter>,
     staging: Staging,
     target: Option<Target>,
-    /// In place of a target, for a brief part that no one can reach: its region, and its start.
-    unclaimed: Option<(Arc<Region>, usize)>,
     /// By message.
     landings: Vec<Option<Landing>>,
-    /// A landing for brief messages, which stays from one operation to the next.
-    pad: Option<Window>,
 }
 
 struct Target {
@@ -56,8 +45,6 @@ enum Place {
     /// MPI writes the wire view from `start` on, with the elements end to end if `is_packed`.
     /// With `is_whole`, all of the block is the receive's.
     Direct { start: usize, is_packed: bool, is_whole: bool },
-    /// A brief part, from this byte on.
-    Copied(usize),
     /// The elements, and their size.
     Staged(Selection<'static>, usize),
 }
@@ -68,16 +55,14 @@ unsafe impl Send for Incoming {}
 impl Incoming {
     pub(crate) fn new() -> Self {
         Self {
-            address: NOWHERE,
+            address: NO_OUTPUT,
             len: 0,
             kept: 0,
             arrived: 0,
             counter: None,
             staging: Staging::default(),
             target: None,
-            unclaimed: None,
             landings: Vec::new(),
-            pad: None,
         }
     }
 
@@ -126,79 +111,6 @@ impl Incoming {
         self.len = len;
         self.arrived = if part.is_update() { len } else { 0 };
         Ok(())
-    }
-
-    /// As `acquire`, for elements without gaps. A part that a handle owns is not even claimed.
-    /// It is `false` if staging memory is short.
-    ///
-    /// # Safety
-    /// [`Part::is_brief`] must hold.
-    #[inline(always)]
-    pub(crate) unsafe fn acquire_brief(
-        &mut self,
-        part: &Part<'_>,
-        is_limited: bool,
-        claimant: impl FnOnce() -> Claimant,
-    ) -> bool {
-        let (Some(Loan { region, .. }), bytes) = (part.loan(), part.bytes()) else { return false };
-        let Ok(address) = self.staging.reserve(bytes.len(), is_limited) else { return false };
-        (self.address, self.len, self.kept, self.arrived) = (address, bytes.len(), 0, 0);
-        if part.is_update() {
-            // SAFETY: the bytes are readable and initialized, and the buffer is borrowed.
-            unsafe { copy(region.block().user(bytes.start), address, bytes.len()) };
-            self.arrived = bytes.len();
-        }
-        self.counter = Some(&counters::RECEIVES_COPIED);
-        self.unclaimed = Some((Arc::clone(region), bytes.start));
-        if !(part.is_owned() && region.guard().is_pristine()) {
-            self.claim_late(claimant());
-        }
-        true
-    }
-
-    /// Claims a brief part, which then no longer has to be out of everyone's reach.
-    #[inline]
-    pub(crate) fn claim_late(&mut self, claimant: Claimant) {
-        if let Some((region, start)) = self.unclaimed.take() {
-            let runs = Runs::One(start..start + self.len);
-            let (claim, _) = region.guard().claim_receive(runs, None, claimant);
-            self.target =
-                Some(Target { region, claim, place: Place::Copied(start), is_watched: false });
-        }
-    }
-
-    /// Has a brief receive arrive in front of an inaccessible page, if the lease can have a pad.
-    #[inline]
-    pub(crate) fn use_pad(&mut self) -> bool {
-        if self.brief_region().is_none()
-            || self.arrived > 0
-            || (self.pad.is_none() && !self.make_pad())
-        {
-            return false;
-        }
-        self.address = self.pad.as_ref().map_or(self.address, Window::body);
-        true
-    }
-
-    #[inline]
-    fn brief_region(&self) -> Option<&Region> {
-        match (&self.unclaimed, &self.target) {
-            (Some((region, _)), _) | (_, Some(Target { region, place: Place::Copied(_), .. })) => {
-                Some(region)
-            }
-            _ => None,
-        }
-    }
-
-    #[cold]
-    fn make_pad(&mut self) -> bool {
-        if let Some(region) =
-            self.brief_region().filter(|_| PADS.load(Ordering::Relaxed) < MAX_PADS)
-        {
-            self.pad = region.block().private_window(BRIEF, RunOff::Wall, window_budget());
-            PADS.fetch_add(usize::from(self.pad.is_some()), Ordering::Relaxed);
-        }
-        self.pad.is_some()
     }
 
     #[inline(always)]
@@ -281,10 +193,7 @@ impl Incoming {
         run_off: RunOff,
     ) -> Option<*mut u8> {
         assert!(bytes.end <= self.len && self.is_packed());
-        let (region, place) = match (&self.unclaimed, &self.target) {
-            (Some((region, start)), _) => (region, &Place::Copied(*start)),
-            (_, target) => target.as_ref().map(|target| (&target.region, &target.place))?,
-        };
+        let Target { region, place, .. } = self.target.as_ref()?;
         let (block, is_all) = (region.block(), bytes.len() == self.len);
         let landing = match *place {
             Place::Direct { start, is_whole, .. } => {
@@ -296,7 +205,7 @@ impl Incoming {
                 };
                 Landing::over(block, own, pages, run_off)?
             }
-            Place::Copied(_) | Place::Staged(..) => {
+            Place::Staged(..) => {
                 Landing::apart(block, self.address.wrapping_add(bytes.start), bytes.len(), run_off)?
             }
         };
@@ -352,7 +261,7 @@ impl Incoming {
     /// MPI must have finished with the memory.
     #[inline]
     pub(crate) unsafe fn scratch(&self) -> Option<Box<[std::mem::MaybeUninit<u8>]>> {
-        (self.target.is_none() && self.unclaimed.is_none() && self.len > 0).then(|| {
+        (self.target.is_none() && self.len > 0).then(|| {
             // SAFETY: the caller's promise, and the lease has that many bytes.
             unsafe { std::slice::from_raw_parts(self.address.cast_const().cast(), self.len) }.into()
         })
@@ -369,15 +278,10 @@ impl Incoming {
         if !self.landings.is_empty() {
             self.landings.clear();
         }
-        if let Some((region, start)) = self.unclaimed.take() {
-            // SAFETY: the staging memory holds that many bytes. The buffer was idle and open when
-            // a handle took it, and that handle has it still, or has dropped it.
-            unsafe { copy(self.address, region.block().user(start), self.arrived) };
-        }
         // SAFETY: the caller's promise.
         let had_waiters = self.target.is_some() && unsafe { self.end_claim(failure) };
         self.staging.release();
-        (self.address, self.len, self.arrived, self.counter) = (NOWHERE, 0, 0, None);
+        (self.address, self.len, self.arrived, self.counter) = (NO_OUTPUT, 0, 0, None);
         had_waiters
     }
 
@@ -391,21 +295,11 @@ impl Incoming {
         region.release_receive(claim, failure, |views| unsafe {
             match &place {
                 Place::Direct { .. } => {}
-                &Place::Copied(start) if views.is_all_user(&(start..start + len)) => {
-                    copy(source, block.user(start), len)
-                }
-                &Place::Copied(start) => put(block, views, source, start..start + len),
                 Place::Staged(selection, size) => {
                     scatter(block, views, (selection, *size), source, len)
                 }
             }
         })
-    }
-}
-
-impl Drop for Incoming {
-    fn drop(&mut self) {
-        PADS.fetch_sub(usize::from(self.pad.is_some()), Ordering::Relaxed);
     }
 }
 

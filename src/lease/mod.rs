@@ -1,7 +1,9 @@
 //! A buffer's region, and lending its bytes to an operation, in place or staged. It knows no MPI.
 //!
-//! Every operation goes through [`Outgoing`] and [`Incoming`], so this is where the promise is kept.
+//! Every operation goes through [`Outgoing`] and [`Incoming`], or a [`BriefLease`], so this is where
+//! the promise is kept.
 
+mod brief;
 mod copy;
 mod incoming;
 mod landing;
@@ -10,13 +12,15 @@ mod memory;
 mod outgoing;
 mod part;
 mod region;
+mod rotation;
 mod selection;
 mod sides;
 mod staging;
 
-pub(crate) use incoming::Incoming;
+pub(crate) use brief::{BriefInput, BriefLease, BriefOutput};
+pub(crate) use incoming::{Incoming, NO_OUTPUT};
 pub(crate) use lattice::Lattice;
-pub(crate) use outgoing::Outgoing;
+pub(crate) use outgoing::{NO_INPUT, Outgoing};
 pub(crate) use part::{Loan, Part, Role, SliceRecord, Terms};
 pub(crate) use region::{Claimant, Notes, Region};
 pub(crate) use selection::Selection;

@@ -16,7 +16,7 @@ use crate::report;
 use crate::sys::{self, RunOff, Window};
 
 /// The address of a lease of no bytes.
-const NOWHERE: *mut u8 = std::ptr::dangling_mut::<u128>().cast();
+pub(crate) const NO_INPUT: *mut u8 = std::ptr::dangling_mut::<u128>().cast();
 
 /// Memory that holds a message and stays writable, at one address, from `acquire` until `release`.
 pub(crate) struct Outgoing {
@@ -42,7 +42,7 @@ unsafe impl Send for Outgoing {}
 impl Outgoing {
     pub(crate) fn new() -> Self {
         Self {
-            address: NOWHERE,
+            address: NO_INPUT,
             len: 0,
             is_packed: true,
             counter: None,
@@ -109,21 +109,6 @@ impl Outgoing {
         }
         self.len = part.len();
         Ok(())
-    }
-
-    /// As `acquire`. It is `false` if staging memory is short.
-    ///
-    /// # Safety
-    /// [`Part::is_brief`] must hold.
-    #[inline(always)]
-    pub(crate) unsafe fn acquire_brief(&mut self, part: &Part<'_>, is_limited: bool) -> bool {
-        let (Some(loan), bytes) = (part.loan(), part.bytes()) else { return false };
-        let Ok(target) = self.staging.reserve(bytes.len(), is_limited) else { return false };
-        // SAFETY: the bytes are open, and the buffer is borrowed, and not as atomics.
-        unsafe { copy(loan.region.block().user(bytes.start), target, bytes.len()) };
-        (self.address, self.len, self.counter) =
-            (target, bytes.len(), Some(&counters::SENDS_COPIED));
-        true
     }
 
     #[inline]
@@ -231,7 +216,7 @@ impl Outgoing {
                 self.staging = *packed;
                 self.staging.address()
             }
-            None => self.staging.reserve(len, terms.is_limited)?,
+            None => self.staging.reserve_to_send(len, terms.is_limited)?,
         };
         (self.address, self.counter) = (target, Some(&counters::SENDS_COPIED));
         // SAFETY: the staging memory has room for the part, which lies within its source. That is
@@ -258,7 +243,7 @@ impl Outgoing {
     pub(crate) fn release(&mut self) -> bool {
         let had_waiters = self.region.is_some() && self.end_claims();
         self.staging.release();
-        (self.address, self.len, self.counter) = (NOWHERE, 0, None);
+        (self.address, self.len, self.counter) = (NO_INPUT, 0, None);
         had_waiters
     }
 

@@ -91,7 +91,10 @@ impl SliceRecord {
 
     #[inline]
     pub(crate) fn note_no_slices(&mut self) {
-        *self.0.get_mut() = 0;
+        // A needless store would stall the next move of the buffer, which reads it in wide words.
+        if *self.0.get_mut() != 0 {
+            *self.0.get_mut() = 0;
+        }
     }
 
     pub(super) fn may_be_lent(&self) -> bool {
@@ -133,7 +136,7 @@ impl<'a> Part<'a> {
     /// # Safety
     /// The elements must be initialized if `role` reads them. If it writes them, the buffer must
     /// be borrowed exclusively, and any bytes must be valid elements.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn of_buffer(
         loan: Option<Loan<'a>>,
         selection: Selection<'a>,
@@ -145,13 +148,18 @@ impl<'a> Part<'a> {
         Self { source, selection, size, role, counts: None }
     }
 
-    #[inline]
-    pub(super) fn of_slice<T>(elements: &'a [T]) -> Self {
-        Self::first::<T>(
-            Source::Slice(elements.as_ptr().cast(), PhantomData),
-            elements.len(),
-            Role::Send,
-        )
+    /// # Safety
+    /// `count` elements at `start` must be readable for `'a`, and no safe code may write them.
+    #[inline(always)]
+    pub(super) unsafe fn of_slice<T>(start: *const T, count: usize) -> Self {
+        Self::first::<T>(Source::Slice(start.cast(), PhantomData), count, Role::Send)
+    }
+
+    /// Leaves a part of no elements. Where only a slow path needs the part in memory, passing it
+    /// this one lets the quick path keep the original in registers.
+    #[inline(always)]
+    pub(crate) fn take(&mut self) -> Self {
+        std::mem::replace(self, Self::first::<u8>(Source::Nowhere, 0, Role::Send))
     }
 
     /// # Safety
@@ -244,6 +252,14 @@ impl<'a> Part<'a> {
         matches!(self.role, Role::OwnedUpdate | Role::OwnedReceive | Role::FreshReceive)
     }
 
+    /// The address of an output that no one has seen, which a receive may write without a lease for
+    /// as long as the part is borrowed. A registration of the wire view stays valid.
+    #[inline(always)]
+    pub(crate) fn fresh_room(&self, registers_memory: bool) -> Option<*mut u8> {
+        let block = self.loan().filter(|_| self.role == Role::FreshReceive)?.region.block();
+        Some(if registers_memory { block.wire(0) } else { block.user(0) })
+    }
+
     /// Says that MPI writes only the start of the part, and reads none of it.
     #[inline]
     pub(crate) fn receive_only(&mut self) {
@@ -290,22 +306,6 @@ impl<'a> Part<'a> {
         self.len() >= SETTINGS.copy_threshold()
             || policy == OnConflict::Abort
             || self.role == Role::SharedSend
-    }
-
-    /// Whether it is so small, and its buffer so plain, that a bare copy is all that lending takes.
-    /// The guard has then admitted it, and the user view of it is open.
-    #[inline(always)]
-    pub(crate) fn is_brief(&self) -> bool {
-        let (Source::Buffer(Loan { region, .. }), len) = (&self.source, self.len()) else {
-            return false;
-        };
-        len <= BRIEF
-            && len < SETTINGS.copy_threshold()
-            && self.selection.is_range()
-            && self.role != Role::SharedSend
-            && !matches!(region.policy(), OnConflict::Abort | OnConflict::TypesOnly)
-            && !(self.role.writes() && region.is_exposed())
-            && region.guard().is_plain(&self.claimed_bytes())
     }
 
     /// What a claim covers: the part, or for a receive that may use all of the memory, that.

@@ -14,7 +14,6 @@ use crate::sys::{self, Block, lock};
 
 /// The regions that have ever been protected, by the address of their user view.
 static PROTECTED: Mutex<BTreeMap<usize, Weak<Region>>> = Mutex::new(BTreeMap::new());
-const NO_POLICY: u8 = u8::MAX;
 
 /// The operation behind a claim.
 #[derive(Debug, Clone)]
@@ -72,7 +71,7 @@ impl Region {
         })?;
         Ok(Arc::new(Self {
             guard: Guard::new(block),
-            policy: AtomicU8::new(code(policy)),
+            policy: AtomicU8::new(OnConflict::code(policy)),
             registered: Once::new(),
             exposed: Once::new(),
             remapping: Mutex::new(()),
@@ -92,13 +91,22 @@ impl Region {
     }
 
     pub(crate) fn set_policy(&self, policy: Option<OnConflict>) {
-        self.policy.store(code(policy), Ordering::Relaxed);
+        self.policy.store(OnConflict::code(policy), Ordering::Relaxed);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn policy(&self) -> OnConflict {
-        OnConflict::from_code(self.policy.load(Ordering::Relaxed))
-            .unwrap_or_else(|| SETTINGS.on_conflict())
+        match OnConflict::from_code(self.policy.load(Ordering::Relaxed)) {
+            Some(own) => own,
+            None => SETTINGS.on_conflict(),
+        }
+    }
+
+    /// Whether a message of `len` bytes is too small to be protected, or left to types alone.
+    #[inline(always)]
+    pub(crate) fn stages(&self, len: usize) -> bool {
+        len < SETTINGS.copy_threshold()
+            && !matches!(self.policy(), OnConflict::Abort | OnConflict::TypesOnly)
     }
 
     #[inline]
@@ -207,11 +215,6 @@ impl Region {
         };
         successor.release_receive(claim, failure, deliver)
     }
-}
-
-#[inline]
-fn code(policy: Option<OnConflict>) -> u8 {
-    policy.map_or(NO_POLICY, |policy| policy as u8)
 }
 
 impl Drop for Region {

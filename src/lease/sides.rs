@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::marker::PhantomData;
+use std::ptr::NonNull;
 
 use super::part::{Loan, Part, Role};
 use super::selection::Selection;
@@ -28,11 +29,19 @@ impl<'a, T: Element> Input<'a, T> {
     /// # Safety
     /// `loan` must be a buffer of `T`, in which `selection` is initialized. With
     /// [`Role::OwnedSend`], it must be out of safe code's reach until the operation ends.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn new(loan: Option<Loan<'a>>, selection: Selection<'a>, role: Role) -> Self {
         assert!(!role.writes());
         // SAFETY: the caller's promise.
         Self(unsafe { Part::of_buffer(loan, selection, size_of::<T>(), role) }, PhantomData)
+    }
+
+    /// # Safety
+    /// `count` elements at `start` must be readable for `'a`, and no safe code may write them.
+    #[inline(always)]
+    pub(crate) unsafe fn copied(start: NonNull<T>, count: usize) -> Self {
+        // SAFETY: the caller's promise.
+        Self(unsafe { Part::of_slice(start.as_ptr(), count) }, PhantomData)
     }
 
     /// The elements that `pack` pushes, which go straight to the memory that MPI sends.
@@ -58,7 +67,7 @@ impl<'a, T: Element> Input<'a, T> {
     pub fn packed(capacity: usize, pack: impl FnOnce(&mut Packer<'_, T>)) -> Result<Self> {
         let mut staging = Box::<Staging>::default();
         let bytes = capacity.saturating_mul(size_of::<T>()).min(isize::MAX as usize);
-        let start = staging.reserve(bytes, true)?.cast();
+        let start = staging.reserve_to_send(bytes, true)?.cast();
         let mut packer = Packer { start, capacity, len: 0, _staging: PhantomData };
         pack(&mut packer);
         // SAFETY: the packer wrote that many. Its lifetime keeps it from being swapped for another.
@@ -83,14 +92,19 @@ impl<'a, T: Element> Input<'a, T> {
     pub(crate) fn part(&mut self) -> &mut Part<'a> {
         &mut self.0
     }
+
+    #[inline(always)]
+    pub(crate) fn into_part(self) -> Part<'a> {
+        self.0
+    }
 }
 
 impl<'a, T: Receivable> Output<'a, T> {
     /// # Safety
     /// `loan` must be a buffer of `T`, borrowed exclusively. Unless `role` only receives,
     /// `selection` must be initialized. With an owned role, the buffer must be out of safe code's
-    /// reach until the operation ends, or [`Incoming::claim_late`](super::Incoming::claim_late).
-    #[inline]
+    /// reach until the operation ends, or [`BriefLease::claim`](super::BriefLease::claim).
+    #[inline(always)]
     pub(crate) unsafe fn new(loan: Option<Loan<'a>>, selection: Selection<'a>, role: Role) -> Self {
         assert!(role.writes());
         // SAFETY: the caller's promise, and any bytes are a valid `T`.
@@ -119,12 +133,18 @@ impl<'a, T: Receivable> Output<'a, T> {
     pub(crate) fn part(&mut self) -> &mut Part<'a> {
         &mut self.0
     }
+
+    #[inline(always)]
+    pub(crate) fn into_part(self) -> Part<'a> {
+        self.0
+    }
 }
 
 impl<'a, T: Element> From<&'a [T]> for Input<'a, T> {
     #[inline]
     fn from(elements: &'a [T]) -> Self {
-        Self(Part::of_slice(elements), PhantomData)
+        // SAFETY: they are borrowed.
+        unsafe { Self::copied(NonNull::from(elements).cast(), elements.len()) }
     }
 }
 

@@ -5,8 +5,9 @@
 use std::mem::MaybeUninit;
 use std::sync::{Arc, Mutex};
 
+use super::rotation;
 use crate::config::SETTINGS;
-use crate::counters::STAGING_BYTES;
+use crate::counters::{BRIEF_BYTES, STAGING_BYTES};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys::{self, Mapping, lock};
 
@@ -36,14 +37,46 @@ struct Pool {
 struct Piece {
     slab: Arc<Mapping>,
     offset: usize,
-    capacity: usize,
+    /// `None` for one of the rotation's, which does not go to the pool.
+    capacity: Option<usize>,
+}
+
+/// Heap memory with unspecified contents. Only the vector's spare capacity is used.
+#[derive(Default)]
+pub(super) struct Lines(Vec<Line>);
+
+impl Lines {
+    /// The address of at least `bytes`.
+    #[inline(always)]
+    pub(super) fn reserve(&mut self, bytes: usize) -> *mut u8 {
+        if bytes > self.0.capacity() * size_of::<Line>() {
+            self.grow(bytes);
+        }
+        self.0.as_mut_ptr().cast()
+    }
+
+    #[cold]
+    fn grow(&mut self, bytes: usize) {
+        self.0 = Vec::with_capacity(bytes.max(KEPT_BYTES).div_ceil(size_of::<Line>()));
+    }
+}
+
+/// What `bytes` count towards the staging limit.
+#[inline]
+pub(super) fn charge_for(bytes: usize) -> usize {
+    bytes.next_multiple_of(size_of::<Line>())
+}
+
+/// Whether `bytes` more are within the staging limit.
+#[inline(always)]
+pub(super) fn has_room_for(bytes: usize) -> bool {
+    STAGING_BYTES.get() + BRIEF_BYTES.get() + bytes as u64 <= SETTINGS.staging_limit() as u64
 }
 
 /// Memory with unspecified contents, at one address from `reserve` until `release`.
 #[derive(Default)]
 pub(crate) struct Staging {
-    /// Only its spare capacity is used.
-    lines: Vec<Line>,
+    lines: Lines,
     piece: Option<Piece>,
     charged: usize,
 }
@@ -52,24 +85,37 @@ impl Staging {
     /// Makes room for `bytes`. With `is_limited` they count against the staging limit.
     #[inline(always)]
     pub(super) fn reserve(&mut self, bytes: usize, is_limited: bool) -> Result<*mut u8> {
-        if is_limited {
-            let (charge, limit) =
-                (bytes.next_multiple_of(size_of::<Line>()), SETTINGS.staging_limit());
-            STAGING_BYTES
-                .add_within(charge, limit)
-                .map_err(|used| over_limit(bytes, used, limit))?;
-            self.charged += charge;
-        }
-        if bytes > self.lines.capacity() * size_of::<Line>() {
-            self.grow(bytes)?;
-        }
+        self.charge(bytes, is_limited)?;
+        self.find_room(bytes)
+    }
+
+    /// The same for a message that is to be sent.
+    #[inline]
+    pub(super) fn reserve_to_send(&mut self, bytes: usize, is_limited: bool) -> Result<*mut u8> {
+        self.charge(bytes, is_limited)?;
+        let Some((slab, offset)) = rotation::take(bytes, PAGE_OFFSET) else {
+            return self.find_room(bytes);
+        };
+        self.piece = Some(Piece { slab, offset, capacity: None });
         Ok(self.address())
     }
 
-    fn grow(&mut self, bytes: usize) -> Result<()> {
+    #[inline]
+    fn charge(&mut self, bytes: usize, is_limited: bool) -> Result<()> {
+        if is_limited {
+            let (charge, limit) = (charge_for(bytes), SETTINGS.staging_limit());
+            let brief = BRIEF_BYTES.get();
+            STAGING_BYTES
+                .add_within(charge, limit.saturating_sub(brief as usize))
+                .map_err(|used| over_limit(bytes, used + brief, limit))?;
+            self.charged += charge;
+        }
+        Ok(())
+    }
+
+    fn find_room(&mut self, bytes: usize) -> Result<*mut u8> {
         if bytes <= HEAP_BYTES {
-            self.lines = Vec::with_capacity(bytes.max(KEPT_BYTES).div_ceil(size_of::<Line>()));
-            return Ok(());
+            return Ok(self.lines.reserve(bytes));
         }
         let no_memory =
             || Error::new(ErrorKind::OutOfMemory, format_args!("no memory to stage {bytes} bytes"));
@@ -79,14 +125,14 @@ impl Staging {
             self.release();
             return Err(no_memory());
         }
-        Ok(())
+        Ok(self.address())
     }
 
     #[inline]
     pub(super) fn address(&mut self) -> *mut u8 {
         match &self.piece {
             Some(piece) => piece.slab.address(piece.offset),
-            None => self.lines.as_mut_ptr().cast(),
+            None => self.lines.reserve(0),
         }
     }
 
@@ -120,7 +166,8 @@ fn take(capacity: usize) -> Option<Piece> {
     let len = stride.checked_next_multiple_of(sys::huge_page_size())?;
     let slab = Arc::new(Mapping::writable(len, SETTINGS.huge_pages()).ok()?);
     let offsets = (0..len / stride).map(|index| index * stride + PAGE_OFFSET);
-    let mut pieces = offsets.map(|offset| Piece { slab: Arc::clone(&slab), offset, capacity });
+    let mut pieces =
+        offsets.map(|offset| Piece { slab: Arc::clone(&slab), offset, capacity: Some(capacity) });
     let first = pieces.next();
     let mut pool = lock(&POOL);
     pool.idle_bytes += pieces.len() * capacity;
@@ -133,9 +180,10 @@ fn give_back(piece: &mut Option<Piece>) {
     if sys::is_forked_child() {
         return std::mem::forget(piece);
     }
+    let Some(capacity) = piece.capacity else { return };
     let mut pool = lock(&POOL);
-    pool.idle_bytes += piece.capacity;
-    pool.idle[piece.capacity.ilog2() as usize].push(piece);
+    pool.idle_bytes += capacity;
+    pool.idle[capacity.ilog2() as usize].push(piece);
     if pool.idle_bytes > IDLE_LIMIT {
         // All of it, since one idle piece keeps its whole slab.
         let freed = std::mem::replace(&mut *pool, Pool::EMPTY);

@@ -43,7 +43,7 @@ impl<T: Element> GuardedVec<T> {
         tag: Tag,
     ) -> Result<Ticket> {
         let selection = self.select_in_order(shape.into_dimension(), part)?;
-        send(Manner::here("isend_part", tag), self.input(selection), peer).map(Ticket::new)
+        send(&Manner::here("isend_part", tag), || self.input(selection), peer).map(Ticket::new)
     }
 
     /// As [`irecv_range`](Self::irecv_range), for a row, a column, a face or any other part.
@@ -75,7 +75,7 @@ impl<T: Element> GuardedVec<T> {
         T: Receivable,
     {
         let selection = self.select_in_order(shape.into_dimension(), part)?;
-        receive(Manner::here("irecv_part", tag), self.output(selection), peer)
+        receive(&Manner::here("irecv_part", tag), || self.output(selection), peer)
             .map(Ticket::receiving)
     }
 }

@@ -43,7 +43,7 @@ pub fn ibarrier(comm: &(impl Communicator + ?Sized)) -> Result<Ticket> {
 /// until this one calls again. As in MPI, they do not match rsmpi's blocking collectives, only its
 /// `immediate_` ones.
 impl<T: Receivable> GuardedVec<T> {
-    #[inline]
+    #[inline(always)]
     fn exchange<'c>(
         self,
         receive: Self,

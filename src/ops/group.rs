@@ -65,7 +65,12 @@ impl<T: Element> GuardedVec<T> {
                 peers.iter().map(|peer| Peer::destination(&permit, peer)).collect::<Result<_>>()?;
             let messages: Vec<_> = peers.iter().map(|peer| (peer, 0..buffer.len())).collect();
             // SAFETY: it goes into the handle.
-            point_to_point::send(&permit, manner, &mut unsafe { owned_input(buffer) }, &messages)
+            point_to_point::send_to_each(
+                &permit,
+                manner,
+                &mut unsafe { owned_input(buffer) },
+                &messages,
+            )
         })
     }
 
@@ -96,7 +101,12 @@ impl<T: Element> GuardedVec<T> {
             let peers = peers_at(&permit, comm, ranks)?;
             let messages = shards(buffer.len(), &peers);
             // SAFETY: it goes into the handle.
-            point_to_point::send(&permit, manner, &mut unsafe { owned_input(buffer) }, &messages)
+            point_to_point::send_to_each(
+                &permit,
+                manner,
+                &mut unsafe { owned_input(buffer) },
+                &messages,
+            )
         })
     }
 }
@@ -139,7 +149,12 @@ impl<T: Receivable> GuardedVec<T> {
             let permit = enter()?;
             let peers: Vec<_> =
                 peers.iter().map(|peer| Peer::source(&permit, peer)).collect::<Result<_>>()?;
-            point_to_point::receive(&permit, manner, &mut buffer.into(), &shards(len, &peers))
+            point_to_point::receive_from_each(
+                &permit,
+                manner,
+                &mut buffer.into(),
+                &shards(len, &peers),
+            )
         })
     }
 
@@ -167,7 +182,12 @@ impl<T: Receivable> GuardedVec<T> {
         InFlight::launch(self, |buffer: &mut Self| {
             let (permit, len) = (enter()?, buffer.len());
             let peers = peers_at(&permit, comm, ranks)?;
-            point_to_point::receive(&permit, manner, &mut buffer.into(), &shards(len, &peers))
+            point_to_point::receive_from_each(
+                &permit,
+                manner,
+                &mut buffer.into(),
+                &shards(len, &peers),
+            )
         })
     }
 }

@@ -90,9 +90,17 @@ impl<T: Element, K: Kind> InFlight<T, K> {
     /// values[0] = 4;
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    #[inline]
+    #[inline(always)]
     pub fn wait(mut self) -> Result<K::Output<T>, BufferError<K::Buffers<T>>> {
-        let outcome = self.handle.wait();
+        match self.handle.wait_briefly() {
+            Some(status) => self.finish(Ok(status.into())),
+            None => self.wait_long(),
+        }
+    }
+
+    #[inline(never)]
+    fn wait_long(mut self) -> Result<K::Output<T>, BufferError<K::Buffers<T>>> {
+        let outcome = self.handle.wait_long();
         self.finish(outcome)
     }
 

@@ -39,7 +39,7 @@ macro_rules! kinds {
         }
 
         impl Finish for $kind {
-            #[inline]
+            #[inline(always)]
             unsafe fn output<T: Element>($buffers: $holds, $outcome: Outcome) -> $output {
                 $finish
             }
@@ -97,7 +97,7 @@ kinds! {
     Exchanging: (GuardedVec<T>, GuardedVec<T>) => (GuardedVec<T>, GuardedVec<T>), |buffers, _| (refreshed(buffers.0), refreshed(buffers.1)), early: |(_, receive): &mut (_, GuardedVec<T>)| receive.leave_unguarded_operation();
 }
 
-#[inline]
+#[inline(always)]
 fn refreshed<T: Element>(mut buffer: GuardedVec<T>) -> GuardedVec<T> {
     buffer.refresh();
     buffer
@@ -105,7 +105,7 @@ fn refreshed<T: Element>(mut buffer: GuardedVec<T>) -> GuardedVec<T> {
 
 /// # Safety
 /// `status` must be that of a complete receive into the start of `buffer`.
-#[inline]
+#[inline(always)]
 pub(super) unsafe fn received<T: Element>(
     mut buffer: GuardedVec<T>,
     status: Status,

@@ -9,8 +9,8 @@ use super::in_flight::InFlight;
 use super::kind::{self, Receiving};
 use super::single::receive;
 use super::ticket::Ticket;
-use crate::calls::Peer;
-use crate::calls::point_to_point::{self, Manner};
+use crate::calls::point_to_point::Manner;
+use crate::calls::{Peer, probed};
 use crate::element::{Element, Receivable};
 use crate::error::{BufferError, Result};
 use crate::lease::Selection;
@@ -40,7 +40,7 @@ impl<T: Element> GuardedVec<T> {
     /// assert_eq!((status.tag(), status.count()), (7, 2));
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub fn irecv(
         self,
@@ -51,8 +51,10 @@ impl<T: Element> GuardedVec<T> {
         T: Receivable,
     {
         let manner = Manner::here("irecv", tag);
-        InFlight::launch(self, |buffer: &mut Self| // SAFETY: it goes into the handle.
-receive(manner, unsafe { buffer.whole_room(false) }, peer))
+        InFlight::launch(self, |buffer: &mut Self| {
+            // SAFETY: it goes into the handle.
+            receive(&manner, || unsafe { buffer.whole_room(false) }, peer)
+        })
     }
 
     /// Starts a receive into `range`, and leaves the buffer where it is. An access to those
@@ -84,7 +86,7 @@ receive(manner, unsafe { buffer.whole_room(false) }, peer))
         T: Receivable,
     {
         let selection = Selection::range(range, self.len())?;
-        receive(Manner::here("irecv_range", tag), self.output(selection), peer)
+        receive(&Manner::here("irecv_range", tag), || self.output(selection), peer)
             .map(Ticket::receiving)
     }
 
@@ -150,16 +152,11 @@ receive(manner, unsafe { buffer.whole_room(false) }, peer))
             buffer.prepare(status.count());
             Ok(buffer)
         };
-        let started =
-            point_to_point::receive_if_queued(&permit, manner, &peer, make_room, |buffer| {
-                // SAFETY: it is returned only once the receive has completed.
-                unsafe { buffer.whole_room(true) }
-            })?;
-        let Some((buffer, mut handle)) = started else { return Ok(None) };
+        let received = probed::receive_if_queued(&permit, manner, &peer, make_room, |buffer| {
+            // SAFETY: it is returned only once the receive has completed.
+            unsafe { buffer.whole_room(true) }
+        })?;
         // SAFETY: the status is that of the receive just above.
-        Ok(handle
-            .wait()?
-            .status()
-            .map(|status| (unsafe { kind::received(buffer, status) }, status)))
+        Ok(received.map(|(buffer, status)| (unsafe { kind::received(buffer, status) }, status)))
     }
 }

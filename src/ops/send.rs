@@ -35,7 +35,7 @@ impl<T: Element> GuardedVec<T> {
     /// assert_eq!(values.len(), 2);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub fn isend(
         self,
@@ -45,7 +45,7 @@ impl<T: Element> GuardedVec<T> {
         let manner = Manner::here("isend", tag);
         InFlight::launch(self, |buffer: &mut Self| {
             // SAFETY: it goes into the handle.
-            send(manner, unsafe { owned_input(buffer) }, peer)
+            send(&manner, || unsafe { owned_input(buffer) }, peer)
         })
     }
 
@@ -71,7 +71,7 @@ impl<T: Element> GuardedVec<T> {
         let manner = Manner::here("issend", tag).synchronous();
         InFlight::launch(self, |buffer: &mut Self| {
             // SAFETY: it goes into the handle.
-            send(manner, unsafe { owned_input(buffer) }, peer)
+            send(&manner, || unsafe { owned_input(buffer) }, peer)
         })
     }
 
@@ -92,7 +92,7 @@ impl<T: Element> GuardedVec<T> {
     #[inline]
     #[track_caller]
     pub fn isend_detached(&self, peer: &impl Destination, tag: Tag) -> Result<Ticket> {
-        send(Manner::here("isend_detached", tag), self.into(), peer).map(Ticket::new)
+        send(&Manner::here("isend_detached", tag), || self.into(), peer).map(Ticket::new)
     }
 
     /// As [`isend_detached`](Self::isend_detached), for some of the elements. Writes to the
@@ -117,12 +117,8 @@ impl<T: Element> GuardedVec<T> {
         peer: &impl Destination,
         tag: Tag,
     ) -> Result<Ticket> {
-        send(
-            Manner::here("isend_range", tag),
-            self.input(Selection::range(range, self.len())?),
-            peer,
-        )
-        .map(Ticket::new)
+        let selection = Selection::range(range, self.len())?;
+        send(&Manner::here("isend_range", tag), || self.input(selection), peer).map(Ticket::new)
     }
 
     /// As [`isend_range`](Self::isend_range), but it completes only once the peer has started to
@@ -146,12 +142,9 @@ impl<T: Element> GuardedVec<T> {
         peer: &impl Destination,
         tag: Tag,
     ) -> Result<Ticket> {
-        send(
-            Manner::here("issend_range", tag).synchronous(),
-            self.input(Selection::range(range, self.len())?),
-            peer,
-        )
-        .map(Ticket::new)
+        let selection = Selection::range(range, self.len())?;
+        send(&Manner::here("issend_range", tag).synchronous(), || self.input(selection), peer)
+            .map(Ticket::new)
     }
 }
 
@@ -159,7 +152,8 @@ impl<T: AtomicElement> Shared<'_, T> {
     /// As [`GuardedVec::isend_detached`]. [`GuardedVec::shared`] has an example.
     #[track_caller]
     pub fn isend_detached(&self, peer: &impl Destination, tag: Tag) -> Result<Ticket> {
-        send(Manner::here("isend_detached", tag), self.input(..)?, peer).map(Ticket::new)
+        let input = self.input(..)?;
+        send(&Manner::here("isend_detached", tag), || input, peer).map(Ticket::new)
     }
 
     /// As [`GuardedVec::isend_range`].
@@ -181,6 +175,7 @@ impl<T: AtomicElement> Shared<'_, T> {
         peer: &impl Destination,
         tag: Tag,
     ) -> Result<Ticket> {
-        send(Manner::here("isend_range", tag), self.input(range)?, peer).map(Ticket::new)
+        let input = self.input(range)?;
+        send(&Manner::here("isend_range", tag), || input, peer).map(Ticket::new)
     }
 }

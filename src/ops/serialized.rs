@@ -52,7 +52,8 @@ pub fn isend<T: Serialize + ?Sized>(
     tag: Tag,
 ) -> Result<Ticket> {
     let manner = Manner::here("serialized::isend", tag);
-    send(manner, exclusive_input(&mut encode(value)?), peer).map(Ticket::new)
+    let mut message = encode(value)?;
+    send(&manner, || exclusive_input(&mut message), peer).map(Ticket::new)
 }
 
 /// Waits for a message of at most `limit` bytes, and deserializes it. The status counts bytes.

@@ -10,40 +10,38 @@ use crate::lease::{Input, Output, Role, Selection};
 use crate::progress::{Handle, enter};
 use crate::vec::GuardedVec;
 
-#[inline]
-pub(super) fn send<T: Element>(
-    manner: Manner,
-    mut input: Input<'_, T>,
+#[inline(always)]
+pub(super) fn send<'i, T: Element>(
+    manner: &Manner,
+    input: impl FnOnce() -> Input<'i, T>,
     peer: &impl Destination,
 ) -> Result<Handle> {
     let permit = enter()?;
-    let message = (&Peer::destination(&permit, peer)?, 0..input.count());
-    point_to_point::send(&permit, manner, &mut input, &[message])
+    point_to_point::send(&permit, manner, input, &Peer::destination(&permit, peer)?)
 }
 
-#[inline]
-pub(super) fn receive<T: Receivable>(
-    manner: Manner,
-    mut output: Output<'_, T>,
+#[inline(always)]
+pub(super) fn receive<'o, T: Receivable>(
+    manner: &Manner,
+    output: impl FnOnce() -> Output<'o, T>,
     peer: &impl Source,
 ) -> Result<Handle> {
     let permit = enter()?;
-    let message = (&Peer::source(&permit, peer)?, 0..output.count());
-    point_to_point::receive(&permit, manner, &mut output, &[message])
+    point_to_point::receive(&permit, manner, output, &Peer::source(&permit, peer)?)
 }
 
 /// All of a buffer, for a send that types alone may guard.
 ///
 /// # Safety
 /// The buffer must go into an `InFlight` of a kind that can give it back early.
-#[inline]
+#[inline(always)]
 pub(super) unsafe fn owned_input<T: Element>(buffer: &mut GuardedVec<T>) -> Input<'_, T> {
     // SAFETY: the caller's promise.
     unsafe { buffer.input_as(Selection::first(buffer.len()), Role::OwnedSend, true) }
 }
 
 /// All of a buffer that no slice borrows.
-#[inline]
+#[inline(always)]
 pub(super) fn exclusive_input<T: Element>(buffer: &mut GuardedVec<T>) -> Input<'_, T> {
     // SAFETY: a plain send asks nothing more.
     unsafe { buffer.input_as(Selection::first(buffer.len()), Role::Send, true) }

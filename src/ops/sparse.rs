@@ -83,9 +83,8 @@ fn send_all<'i, T: Receivable>(
         let input: Input<'_, T> = input.into();
         checked.push((Peer::at(&enter()?, comm, rank)?, input));
     }
-    let send = |(peer, mut input): (Peer, Input<'_, T>)| {
-        let message = (&peer, 0..input.count());
-        point_to_point::send(&enter()?, manner.synchronous(), &mut input, &[message])
+    let send = |(peer, input): (Peer, Input<'_, T>)| {
+        point_to_point::send(&enter()?, &manner.synchronous(), || input, &peer)
     };
     checked.into_iter().map(send).collect()
 }

@@ -58,7 +58,7 @@ impl<O> Ticket<O> {
     /// ticket.wait()?;
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    #[inline]
+    #[inline(always)]
     pub fn wait(mut self) -> Result<O> {
         self.handle.wait().map(self.output)
     }

@@ -30,6 +30,7 @@ pub(crate) fn admit(region: &Region, bytes: &Span, intent: Intent, site: Site) -
 }
 
 /// As `admit`, for each run of a selection of elements of `size`.
+#[inline(always)]
 pub(crate) fn admit_all(
     region: &Region,
     selection: &Selection<'_>,
@@ -38,8 +39,19 @@ pub(crate) fn admit_all(
     site: Site,
 ) -> Result<()> {
     if region.is_clear_for(intent) {
-        return Ok(());
+        Ok(())
+    } else {
+        admit_runs(region, selection, size, intent, site)
     }
+}
+
+fn admit_runs(
+    region: &Region,
+    selection: &Selection<'_>,
+    size: usize,
+    intent: Intent,
+    site: Site,
+) -> Result<()> {
     let hull = selection.hull();
     let hull = hull.start * size..hull.end * size;
     if selection.is_contiguous() {

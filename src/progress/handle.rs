@@ -13,6 +13,7 @@ use super::pending::{self, LIFECYCLE};
 use super::{bell, driver, failures, helpers};
 use crate::error::{Result, ensure};
 use crate::guard::{Cancel, Polled, Slot};
+use crate::status::Status;
 use crate::sys;
 use crate::wire::{Permit, Session};
 
@@ -40,29 +41,49 @@ fn issue_cancels(permit: &Permit) {
     }
 }
 
+fn collect_brief(slot: Slot) -> Option<Option<Status>> {
+    /// A few round trips' worth. Other threads find the operation busy meanwhile.
+    const TESTS: u32 = 256;
+    let permit = Session::get()?.enter().ok()?;
+    issue_owed_cancels(&permit);
+    let status = pending::collect_brief(&permit, slot, TESTS)?;
+    // Its end may have run code of the program that dropped a receive.
+    issue_owed_cancels(&permit);
+    pending::tidy(&permit);
+    Some(status)
+}
+
 /// Dropping it parks the operation.
 #[derive(Debug)]
 pub(crate) struct Handle {
     /// `None` for an operation that succeeded as it started, or has been collected.
     slot: Option<Slot>,
-    cancels_on_drop: bool,
-    was_awaited: bool,
+    /// One word, because a handle is moved just after it is made, in wide words.
+    flags: u32,
 }
 
+const IS_BRIEF: u32 = 1;
+const CANCELS_ON_DROP: u32 = 2;
+const WAS_AWAITED: u32 = 4;
+
 impl Handle {
-    pub(super) const COMPLETE: Self =
-        Self { slot: None, cancels_on_drop: false, was_awaited: false };
+    pub(super) const COMPLETE: Self = Self { slot: None, flags: 0 };
 
     #[inline]
-    pub(super) fn new(slot: Slot) -> Self {
-        Self { slot: Some(slot), cancels_on_drop: false, was_awaited: false }
+    pub(super) fn new(slot: Slot, is_brief: bool) -> Self {
+        Self { slot: Some(slot), flags: if is_brief { IS_BRIEF } else { 0 } }
     }
 
     /// Has dropping the handle cancel the operation's receives.
     #[inline]
     pub(crate) fn cancelling_on_drop(mut self) -> Self {
-        self.cancels_on_drop = true;
+        self.flags |= CANCELS_ON_DROP;
         self
+    }
+
+    #[inline]
+    fn has(&self, flag: u32) -> bool {
+        self.flags & flag != 0
     }
 
     /// Whether the outcome has yet to be collected.
@@ -88,13 +109,22 @@ impl Handle {
 
     #[inline]
     pub(crate) fn wait(&mut self) -> Result<Outcome> {
-        match self.slot {
-            Some(slot) => self.wait_for(slot),
-            None => Ok(Outcome::Nothing),
-        }
+        self.wait_briefly().map_or_else(|| self.wait_long(), |status| Ok(status.into()))
     }
 
-    fn wait_for(&mut self, slot: Slot) -> Result<Outcome> {
+    /// As `wait`, if the operation is over already, or is brief and succeeds within a moment. That
+    /// gives the status of a receive.
+    #[inline(always)]
+    pub(crate) fn wait_briefly(&mut self) -> Option<Option<Status>> {
+        let Some(slot) = self.slot else { return Some(None) };
+        let status = if self.has(IS_BRIEF) { collect_brief(slot) } else { None }?;
+        self.slot = None;
+        Some(status)
+    }
+
+    /// As `wait`, once `wait_briefly` has been tried.
+    pub(crate) fn wait_long(&mut self) -> Result<Outcome> {
+        let Some(slot) = self.slot else { return Ok(Outcome::Nothing) };
         spin_in_bursts(|| self.collect(slot, BURST))
     }
 
@@ -141,7 +171,8 @@ impl Handle {
     pub(crate) fn watch(&mut self, waker: &Waker) {
         let session = session().ok().filter(|session| helpers::start_driver(session));
         let (Some(slot), Some(session)) = (self.slot, session) else { return waker.wake_by_ref() };
-        let is_new = !std::mem::replace(&mut self.was_awaited, true);
+        let is_new = !self.has(WAS_AWAITED);
+        self.flags |= WAS_AWAITED;
         if session.threading() != Threading::Multiple
             && let Ok(permit) = session.enter()
         {
@@ -160,7 +191,7 @@ impl Handle {
 
     fn abandon(&self, slot: Slot) {
         let Ok(session) = session() else { return };
-        if self.cancels_on_drop {
+        if self.has(CANCELS_ON_DROP) {
             self.cancel();
             // Now if possible, before it takes a message that is meant for a later receive.
             let polled = session.enter_unasked().map(|permit| {

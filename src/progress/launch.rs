@@ -1,4 +1,4 @@
-//! The one way in which an operation starts: lease its parts, make its MPI calls, park it.
+//! How an operation starts: lease its parts, make its MPI calls, park it.
 
 use std::any::Any;
 use std::cell::Cell;
@@ -10,13 +10,12 @@ use mpi::ffi::{self, MPI_Datatype, MPI_Request};
 
 use super::admit::{admit, admit_all};
 use super::handle::Handle;
-use super::operation::{Family, Operation, Remains};
+use super::operation::{Family, Operation, Plan, Remains};
 use super::pending::{self, LIFECYCLE};
 use super::{bell, helpers};
 use crate::error::{ErrorKind, Result};
 use crate::guard::{Cancel, Intent, Slot};
-use crate::label::Label;
-use crate::lease::{Part, Terms};
+use crate::lease::{BriefInput, BriefOutput, NO_INPUT, NO_OUTPUT, Part, Terms};
 use crate::sys::{self, RunOff};
 use crate::wire::{Comm, Fence, Layout, Overrun, Permit, Request, library};
 
@@ -30,6 +29,10 @@ const EAGER: usize = 4000;
 pub(crate) struct Launch<'a> {
     permit: &'a Permit,
     operation: &'a mut Operation,
+    layout: &'static Layout,
+    input: *mut u8,
+    output: *mut u8,
+    output_len: usize,
 }
 
 impl<'a> Launch<'a> {
@@ -40,17 +43,17 @@ impl<'a> Launch<'a> {
 
     #[inline]
     pub(crate) fn layout(&self) -> &'static Layout {
-        self.operation.layout()
+        self.layout
     }
 
     #[inline]
     pub(crate) fn input(&self) -> *mut c_void {
-        self.operation.input().address().cast()
+        self.input.cast()
     }
 
     #[inline]
     pub(crate) fn output(&self) -> *mut c_void {
-        self.operation.output().address().cast()
+        self.output.cast()
     }
 
     /// For the input and the output: whether the elements lie end to end. If not, they lie as in
@@ -74,7 +77,7 @@ impl<'a> Launch<'a> {
     /// # Safety
     /// `start` must make one request on `comm`, which uses no memory that the operation does not
     /// keep.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn request(
         &mut self,
         comm: &Comm,
@@ -102,62 +105,42 @@ impl<'a> Launch<'a> {
     ) -> Result<()> {
         let (permit, layout, room) = (self.permit, self.layout(), elements.len());
         let bytes = elements.start * layout.size()..elements.end * layout.size();
-        assert!(bytes.end <= self.operation.output().len());
+        assert!(bytes.end <= self.output_len);
         let in_lease = self.output().wrapping_byte_add(bytes.start);
         let overrun = if fits { Overrun::Never } else { comm.overrun(permit, source) };
         let unfenced = match overrun {
             Overrun::Never => Some(in_lease.cast()),
-            Overrun::StopsAtWall if self.operation.use_pad(bytes.len()) => {
-                Some(self.output().cast())
-            }
+            Overrun::StopsAtWall if let Some(pad) = self.operation.use_pad() => Some(pad),
             Overrun::ToSelf => None,
             _ if bytes.len() < EAGER => None,
             Overrun::StopsAtWall => self.operation.landing(bytes, RunOff::Wall),
             Overrun::Unbounded => self.operation.landing(bytes, RunOff::Long),
         };
         // SAFETY: the caller's promise, and the address has room for the elements.
-        let start = |address, count, datatype| unsafe {
-            Request::new(|request| start(address, count, datatype, request))
-        };
-        let request = match unfenced {
-            Some(address) => layout
-                .describe(permit, room, |count, datatype| start(address.cast(), count, datatype)),
-            None => Fence::describe(permit, layout, in_lease, room, |datatype| {
-                start(in_lease, 1, datatype)
-            }),
+        let request = unsafe {
+            match unfenced {
+                Some(address) => layout.describe(
+                    permit,
+                    room,
+                    #[inline(always)]
+                    |count, datatype| {
+                        Request::new(|request| start(address.cast(), count, datatype, request))
+                    },
+                ),
+                None => Fence::describe(permit, layout, in_lease, room, move |datatype| {
+                    Request::new(|request| start(in_lease, 1, datatype, request))
+                }),
+            }
         }?;
         self.operation.add(request, comm, source, room);
         Ok(())
     }
 }
 
-/// What an operation is, apart from its parts and its calls.
-pub(crate) struct Plan {
-    pub(crate) label: Label,
-    pub(crate) family: Family,
-    pub(crate) layout: &'static Layout,
-    /// See [`Terms`]. For the input, and for the output.
-    pub(crate) takes_displacements: [bool; 2],
-    pub(crate) is_limited: bool,
-}
-
 thread_local! {
-    /// A finished operation for this thread's next start. A small send that is complete at once
-    /// thus takes no lock at all.
+    /// A finished operation for this thread's next brief send. One that is complete at once thus
+    /// takes no lock at all.
     static SPARE: Cell<Option<Box<Operation>>> = const { Cell::new(None) };
-}
-
-fn begin() -> Slot {
-    let (slot, spare) = LIFECYCLE.begin(sys::thread_token());
-    let _ = SPARE.try_with(|cell| cell.set(spare));
-    slot
-}
-
-/// An operation from its first lease until it is parked or over.
-struct Starting {
-    operation: Box<Operation>,
-    /// Taken only once something has to name the operation.
-    slot: Option<Slot>,
 }
 
 /// Starts an operation that reads `input` and writes `output`, with the calls in `start`.
@@ -169,38 +152,82 @@ pub(crate) fn launch(
     output: Option<&mut Part<'_>>,
     start: impl FnOnce(&mut Launch<'_>) -> Result<()>,
 ) -> Result<Handle> {
-    let is_input_brief =
-        input.as_ref().map_or(Ok(false), |part| prepare(permit, plan, part, Intent::Send))?;
-    let is_output_brief =
-        output.as_ref().map_or(Ok(false), |part| prepare(permit, plan, part, Intent::Receive))?;
-    let spare = SPARE.try_with(Cell::take).ok().flatten();
-    let operation = Operation::new(spare, &plan.label, plan.family, plan.layout);
-    let mut starting = Starting { operation, slot: None };
-    let mut started =
-        input.map_or(Ok(()), |part| starting.lease_input(permit, plan, part, is_input_brief));
-    if let (Ok(()), Some(part)) = (&started, output) {
-        started = starting.lease_output(permit, plan, part, is_output_brief);
-    }
-    if started.is_ok() {
-        started = start(&mut Launch { permit, operation: &mut starting.operation });
-    }
-    starting.park(permit, started)
+    input.iter().try_for_each(|part| wait_for_part(permit, plan, part, Intent::Send))?;
+    output.iter().try_for_each(|part| wait_for_part(permit, plan, part, Intent::Receive))?;
+    let (slot, spare) = LIFECYCLE.begin(sys::thread_token());
+    let mut operation = Operation::new(spare, plan);
+    let mut lend = |part: &mut Part<'_>| lease(permit, plan, &mut operation, slot, part);
+    let mut started = input.map_or(Ok(()), &mut lend).and_then(|()| output.map_or(Ok(()), lend));
+    let (input, output) = (operation.input().address(), operation.output().address());
+    let (layout, output_len) = (plan.layout, operation.output().len());
+    let launch =
+        &mut Launch { permit, operation: &mut operation, layout, input, output, output_len };
+    started = started.and_then(|()| start(launch));
+    conclude(permit, slot, operation, started)
 }
 
-/// Says whether `part` is brief, and otherwise waits until the guard admits it.
+/// As `launch`, for brief parts, of which there must be one, and a `start` that makes one request
+/// and has nothing kept.
+///
+/// # Safety
+/// The elements must be those of the plan's layout, which must be [dense](Layout::is_dense).
 #[inline(always)]
-fn prepare(permit: &Permit, plan: &Plan, part: &Part<'_>, intent: Intent) -> Result<bool> {
+pub(crate) unsafe fn launch_brief(
+    permit: &Permit,
+    plan: &Plan,
+    input: Option<BriefInput<'_>>,
+    output: Option<BriefOutput<'_>>,
+    start: impl FnOnce(&mut Launch<'_>) -> Result<()>,
+) -> Result<Handle> {
+    let (slot, spare) = match plan.family {
+        Family::Send => (None, SPARE.try_with(Cell::take).ok().flatten()),
+        _ => {
+            let (slot, spare) = LIFECYCLE.begin(sys::thread_token());
+            (Some(slot), spare)
+        }
+    };
+    let mut operation = Operation::new(spare, plan);
+    let (layout, output_len) = (plan.layout, output.map_or(0, |output| output.len()));
+    let input = input.map_or(NO_INPUT, |input| operation.lend_brief_input(input));
+    let output =
+        output.zip(slot).map_or(NO_OUTPUT, |(it, slot)| operation.lend_brief_output(it, slot));
+    // Not afterwards, when an atomic update would wait for MPI's stores to land.
+    operation.count_brief_paths();
+    let started =
+        start(&mut Launch { permit, operation: &mut operation, layout, input, output, output_len });
+    if started.is_err() {
+        return conclude(permit, slot.unwrap_or_else(begin_late), operation, started);
+    }
+    pending::tidy(permit);
+    if let Some(slot) = slot {
+        return Ok(park(permit, slot, operation));
+    }
+    if let Some(ended) = operation.end_briefly(permit, 1) {
+        let _ = SPARE.try_with(|cell| cell.set(Some(operation)));
+        // It claimed nothing, so no fault waits for it.
+        ended.free(permit);
+        return Ok(Handle::COMPLETE);
+    }
+    match operation.is_complete() {
+        true => give_up(permit, begin_late(), operation),
+        false => Ok(park(permit, begin_late(), operation)),
+    }
+}
+
+/// A slot for an operation that came from `SPARE`, which gets another.
+#[inline(never)]
+fn begin_late() -> Slot {
+    let (slot, spare) = LIFECYCLE.begin(sys::thread_token());
+    let _ = SPARE.try_with(|cell| cell.set(spare));
+    slot
+}
+
+/// Returns once the guard admits `part`.
+fn wait_for_part(permit: &Permit, plan: &Plan, part: &Part<'_>, intent: Intent) -> Result<()> {
     assert!(part.role().writes() == intent.writes() && part.size() == plan.layout.size());
     if intent.writes() {
         plan.layout.check_receivable()?;
     }
-    if plan.layout.gaps().is_empty() && part.is_brief() {
-        return Ok(true);
-    }
-    wait_for_part(permit, plan, part, intent).map(|()| false)
-}
-
-fn wait_for_part(permit: &Permit, plan: &Plan, part: &Part<'_>, intent: Intent) -> Result<()> {
     if part.may_be_protected() {
         helpers::arm(permit.session());
     }
@@ -215,93 +242,65 @@ fn wait_for_part(permit: &Permit, plan: &Plan, part: &Part<'_>, intent: Intent) 
     })
 }
 
-impl Starting {
-    #[inline(always)]
-    fn slot(&mut self) -> Slot {
-        self.slot.unwrap_or_else(|| *self.slot.insert(begin()))
+fn lease(
+    permit: &Permit,
+    plan: &Plan,
+    operation: &mut Operation,
+    slot: Slot,
+    part: &mut Part<'_>,
+) -> Result<()> {
+    let terms = Terms {
+        registers_memory: library().registers_memory,
+        takes_displacements: plan.takes_displacements[usize::from(part.role().writes())],
+        has_gaps: !plan.layout.gaps().is_empty(),
+        is_limited: plan.is_limited,
+    };
+    match operation.lease(part, terms, slot) {
+        // Completed operations may be holding the staging memory that is needed.
+        Err(error) if error.kind() == ErrorKind::StagingLimit => {
+            pending::sweep(permit, pending::is_reapable);
+            operation.lease(part, terms, slot)
+        }
+        leased => leased,
     }
+}
 
-    #[inline(always)]
-    fn lease_input(
-        &mut self,
-        permit: &Permit,
-        plan: &Plan,
-        part: &mut Part<'_>,
-        is_brief: bool,
-    ) -> Result<()> {
-        // SAFETY: `prepare` found it brief, and the buffer has been borrowed since.
-        if is_brief && unsafe { self.operation.lease_brief_input(part, plan.is_limited) } {
-            return Ok(());
-        }
-        self.lease(permit, plan, part)
+/// Keeps the operation until it completes, unless it has already.
+#[inline(never)]
+fn conclude(
+    permit: &Permit,
+    slot: Slot,
+    mut operation: Box<Operation>,
+    started: Result<()>,
+) -> Result<Handle> {
+    if let Err(error) = started {
+        // The requests that did start keep the buffers, so the handle reports the error.
+        operation.fail(error);
+        operation.cancel(permit, Cancel::Imposed);
     }
+    operation.count_paths();
+    pending::tidy(permit);
+    match operation.is_over_at_once(permit) {
+        true => give_up(permit, slot, operation),
+        false => Ok(park(permit, slot, operation)),
+    }
+}
 
-    #[inline(always)]
-    fn lease_output(
-        &mut self,
-        permit: &Permit,
-        plan: &Plan,
-        part: &mut Part<'_>,
-        is_brief: bool,
-    ) -> Result<()> {
-        let slot = self.slot();
-        // SAFETY: as in `lease_input`. If the input is in the same buffer, it is beside this part.
-        if is_brief && unsafe { self.operation.lease_brief_output(part, plan.is_limited, slot) } {
-            return Ok(());
-        }
-        self.lease(permit, plan, part)
+#[inline(always)]
+fn park(permit: &Permit, slot: Slot, operation: Box<Operation>) -> Handle {
+    let (holds_up_disconnect, is_brief) = (operation.holds_up_disconnect(), operation.is_brief());
+    LIFECYCLE.park(slot, operation);
+    if holds_up_disconnect && helpers::start_driver(permit.session()) {
+        bell::ring();
     }
+    Handle::new(slot, is_brief)
+}
 
-    #[inline(never)]
-    fn lease(&mut self, permit: &Permit, plan: &Plan, part: &mut Part<'_>) -> Result<()> {
-        let terms = Terms {
-            registers_memory: library().registers_memory,
-            takes_displacements: plan.takes_displacements[usize::from(part.role().writes())],
-            has_gaps: !plan.layout.gaps().is_empty(),
-            is_limited: plan.is_limited,
-        };
-        let slot = self.slot();
-        match self.operation.lease(part, terms, slot) {
-            // Completed operations may be holding the staging memory that is needed.
-            Err(error) if error.kind() == ErrorKind::StagingLimit => {
-                pending::sweep(permit, pending::is_reapable);
-                self.operation.lease(part, terms, slot)
-            }
-            leased => leased,
-        }
-    }
-
-    /// Keeps the operation until it completes, unless it has already.
-    #[inline(always)]
-    fn park(mut self, permit: &Permit, started: Result<()>) -> Result<Handle> {
-        if let Err(error) = started {
-            // The requests that did start keep the buffers, so the handle reports the error.
-            self.operation.fail(error);
-            self.operation.cancel(permit, Cancel::Imposed);
-        }
-        self.operation.count_paths();
-        pending::tidy(permit);
-        if self.operation.is_over_at_once(permit) {
-            if self.slot.is_none() && self.operation.finish_brief_send() {
-                let _ = SPARE.try_with(|cell| cell.set(Some(self.operation)));
-                return Ok(Handle::COMPLETE);
-            }
-            return self.give_up(permit);
-        }
-        let (slot, holds_up_disconnect) = (self.slot(), self.operation.holds_up_disconnect());
-        LIFECYCLE.park(slot, self.operation);
-        if holds_up_disconnect && helpers::start_driver(permit.session()) {
-            bell::ring();
-        }
-        Ok(Handle::new(slot))
-    }
-
-    #[inline(never)]
-    fn give_up(mut self, permit: &Permit) -> Result<Handle> {
-        let (slot, mut remains) = (self.slot(), Remains::default());
-        let ending = self.operation.finish(slot, &mut remains);
-        LIFECYCLE.give_up(slot, self.operation);
-        pending::clear_away(permit, remains);
-        ending.map(|_| Handle::COMPLETE).map_err(|failure| failure.give())
-    }
+#[inline(never)]
+fn give_up(permit: &Permit, slot: Slot, mut operation: Box<Operation>) -> Result<Handle> {
+    let mut remains = Remains::default();
+    let ending = operation.finish(slot, &mut remains);
+    LIFECYCLE.give_up(slot, operation);
+    pending::clear_away(permit, remains);
+    ending.map(|_| Handle::COMPLETE).map_err(|failure| failure.give())
 }

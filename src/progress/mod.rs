@@ -23,8 +23,8 @@ mod waiter;
 
 pub(crate) use admit::{admit, admit_all, expose, ready_for_slice};
 pub(crate) use handle::{Handle, completed};
-pub(crate) use launch::{Launch, Plan, launch};
-pub(crate) use operation::Family;
+pub(crate) use launch::{Launch, launch, launch_brief};
+pub(crate) use operation::{Family, Plan};
 pub(crate) use outcome::Outcome;
 pub(crate) use pace::spin_until;
 pub(crate) use start::enter;

@@ -3,7 +3,10 @@
 use std::mem::MaybeUninit;
 
 use crate::element::Receivable;
+use crate::failure::Failure;
 use crate::status::Status;
+
+pub(super) type Ending = Result<Outcome, Failure>;
 
 #[derive(Debug, Default)]
 pub(crate) enum Outcome {
@@ -14,6 +17,13 @@ pub(crate) enum Outcome {
     ReceivedMany(Vec<Status>),
     /// The bytes of an element that was no buffer's, whose gaps are zeroes.
     Value(Box<[MaybeUninit<u8>]>),
+}
+
+impl From<Option<Status>> for Outcome {
+    #[inline(always)]
+    fn from(status: Option<Status>) -> Self {
+        status.map_or(Self::Nothing, Self::Received)
+    }
 }
 
 impl Outcome {

@@ -4,15 +4,13 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use super::operation::{Operation, Remains};
-use super::outcome::Outcome;
+use super::outcome::Ending;
 use super::{failures, faults};
 use crate::counters::{BYTES_IN_FLIGHT, OPERATIONS_IN_FLIGHT};
-use crate::failure::Failure;
 use crate::guard::{Cancel, Lifecycle, Polled, Slot};
+use crate::status::Status;
 use crate::sys::thread_token;
 use crate::wire::{Comm, Permit};
-
-pub(super) type Ending = Result<Outcome, Failure>;
 
 pub(super) static LIFECYCLE: LazyLock<Lifecycle<Box<Operation>, Ending>> =
     LazyLock::new(Lifecycle::new);
@@ -32,20 +30,44 @@ pub(super) fn poll_with(
         if cancel != Cancel::No {
             operation.cancel(permit, cancel);
         }
-        let is_complete =
-            chosen(operation, has_handle) && (0..tests).any(|_| operation.test(permit));
-        is_complete.then(|| operation.finish(slot, &mut remains))
+        chosen(operation, has_handle)
+            .then(|| operation.advance(permit, tests, slot, &mut remains))?
     });
     clear_away(permit, remains);
     polled
 }
 
-#[inline]
-pub(super) fn clear_away(permit: &Permit, remains: Remains) {
-    if remains.has_waiting_faults {
+/// For the handle: tests a brief operation up to `tests` times, and collects it if it succeeds.
+/// That gives the status of a receive.
+#[inline(always)]
+pub(super) fn collect_brief(permit: &Permit, slot: Slot, tests: u32) -> Option<Option<Status>> {
+    let mut operation =
+        LIFECYCLE.take_if(slot, thread_token(), |operation| operation.is_brief())?;
+    let Some(ended) = operation.end_briefly(permit, tests) else {
+        LIFECYCLE.put_back(slot, operation);
+        return None;
+    };
+    LIFECYCLE.collect(slot, operation);
+    let (status, has_waiting_faults) = (ended.status, ended.has_waiting_faults);
+    if has_waiting_faults {
         faults::serve();
     }
-    remains.free(permit);
+    ended.free(permit);
+    Some(status)
+}
+
+#[inline(always)]
+pub(super) fn clear_away(permit: &Permit, mut remains: Remains) {
+    #[inline(never)]
+    fn clear(permit: &Permit, remains: &mut Remains) {
+        if remains.has_waiting_faults {
+            faults::serve();
+        }
+        remains.free(permit);
+    }
+    if !remains.is_empty() {
+        clear(permit, &mut remains);
+    }
 }
 
 /// As `poll_with`, for anyone but the handle. An outcome that has no handle left is discarded.

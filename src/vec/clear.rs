@@ -4,16 +4,16 @@
 //! the guard.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 
-/// Elements from `start` on, all within the buffer's length.
+/// Elements from `start` on that can be read, all within the buffer's length.
 #[derive(Debug)]
 pub(super) struct Clear {
     start: u32,
-    readable: u32,
-    /// No more than `readable`. A send under `&self` sets it to 0, and only `&mut self` reads it,
-    /// after that borrow has ended: `Relaxed`.
-    writable: AtomicU32,
+    len: u32,
+    /// Whether they can be written too. A send under `&self` clears it, and only `&mut self` reads
+    /// it, after that borrow has ended: `Relaxed`.
+    is_writable: AtomicBool,
 }
 
 /// The start and the length of as much of `range` as fits.
@@ -25,40 +25,51 @@ pub(super) fn narrow(range: &Range<usize>) -> (u32, u32) {
 
 impl Clear {
     pub(super) const fn none() -> Self {
-        Self { start: 0, readable: 0, writable: AtomicU32::new(0) }
+        Self { start: 0, len: 0, is_writable: AtomicBool::new(false) }
     }
 
     /// `range` can be read and written.
     #[inline]
     pub(super) fn all(range: Range<usize>) -> Self {
         let (start, len) = narrow(&range);
-        Self { start, readable: len, writable: AtomicU32::new(len) }
+        Self { start, len, is_writable: AtomicBool::new(true) }
+    }
+
+    #[inline]
+    fn range(&self) -> Range<usize> {
+        self.start as usize..self.start as usize + self.len as usize
     }
 
     #[inline]
     pub(super) fn reads(&self, index: usize) -> bool {
-        index.wrapping_sub(self.start as usize) < self.readable as usize
+        index.wrapping_sub(self.start as usize) < self.len as usize
     }
 
     #[inline]
     pub(super) fn writes(&mut self, index: usize) -> bool {
-        index.wrapping_sub(self.start as usize) < *self.writable.get_mut() as usize
+        self.reads(index) && *self.is_writable.get_mut()
+    }
+
+    #[inline]
+    pub(super) fn reads_all(&self, indices: &Range<usize>) -> bool {
+        self.range().start <= indices.start && indices.end <= self.range().end
+    }
+
+    #[inline]
+    pub(super) fn writes_all(&mut self, indices: &Range<usize>) -> bool {
+        self.reads_all(indices) && *self.is_writable.get_mut()
     }
 
     #[inline]
     pub(super) fn forbid_writes(&self) {
-        self.writable.store(0, Ordering::Relaxed);
+        self.is_writable.store(false, Ordering::Relaxed);
     }
 
     /// Keeps the longer of the two sides of `taken`.
     #[inline]
     pub(super) fn exclude(&mut self, taken: Range<usize>) {
-        let (start, end) = (self.start as usize, (self.start + self.readable) as usize);
+        let Range { start, end } = self.range();
         let (before, after) = (start..end.min(taken.start), start.max(taken.end)..end);
-        let was_writable = *self.writable.get_mut() == self.readable;
-        *self = Self::all(if before.len() >= after.len() { before } else { after });
-        if !was_writable {
-            self.forbid_writes();
-        }
+        (self.start, self.len) = narrow(if before.len() >= after.len() { &before } else { &after });
     }
 }

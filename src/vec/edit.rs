@@ -29,7 +29,7 @@ impl<T: Element> GuardedVec<T> {
     #[track_caller]
     pub fn from_elem(element: T, len: usize) -> Self {
         let mut buffer = Self::with_capacity(len);
-        buffer.resize(len, element);
+        buffer.append_from_fn(len, |_| element);
         buffer
     }
 

@@ -76,7 +76,7 @@ impl Comm {
     pub(crate) const WORLD: Self = Self(None);
 
     /// The first call on a communicator also makes its errors come back to us.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn of(
         permit: &Permit,
         comm: &(impl mpi::traits::Communicator + ?Sized),
@@ -125,7 +125,7 @@ impl Comm {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn check_rank(&self, permit: &Permit, rank: Rank) -> Result<()> {
         let (_, size) = self.place(permit);
         ensure!(
@@ -144,7 +144,7 @@ impl Comm {
     }
 
     /// For a receive from `source`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn overrun(&self, permit: &Permit, source: Rank) -> Overrun {
         let is_in_world = || self.0.as_ref().is_none_or(|record| record.is_in_world);
         if !library().overruns_receives || source == ffi::MPI_PROC_NULL {
@@ -168,12 +168,17 @@ impl Comm {
         self.is_usable() && checked(probe).is_ok() && found != 0
     }
 
-    /// What else it takes, beside this value, to keep the communicator alive. The program's must
-    /// still be. An inter-communicator gets none, because its disconnect would wait for that.
+    /// Whether it takes more than this value to keep the communicator alive. An inter-communicator
+    /// gets no more, because its disconnect would wait for that.
+    #[inline]
+    pub(crate) fn needs_anchor(&self) -> bool {
+        self.0.as_ref().is_some_and(|record| record.retained.is_none() && !record.is_inter)
+    }
+
+    /// What it takes, if so. The program's communicator must still be alive.
     #[inline]
     pub(crate) fn anchor(&self, _: &Permit) -> Result<Option<Anchor>> {
-        let needs_one = |record: &&Arc<Record>| record.retained.is_none() && !record.is_inter;
-        let Some(record) = self.0.as_ref().filter(needs_one) else { return Ok(None) };
+        let Some(record) = self.0.as_ref().filter(|_| self.needs_anchor()) else { return Ok(None) };
         // SAFETY: the permit allows the call, and the request is never started.
         unsafe {
             let (nothing, byte) = (ptr::dangling_mut(), ffi::RSMPI_UINT8_T);

@@ -49,10 +49,16 @@ fn known() -> impl Iterator<Item = &'static Layout> {
 
 impl Layout {
     /// The first call for a type checks its datatype, and may panic as `Equivalence` does.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn of<T: Element>(permit: &Permit) -> Result<&'static Self> {
-        let found = known().find(|layout| layout.element == TypeId::of::<T>());
-        found.map_or_else(|| Self::learn::<T>(permit), Ok)
+        let mut next = &FIRST;
+        while let Some(layout) = next.get() {
+            if layout.element == TypeId::of::<T>() {
+                return Ok(layout);
+            }
+            next = &layout.next;
+        }
+        Self::learn::<T>(permit)
     }
 
     #[cold]
@@ -87,6 +93,12 @@ impl Layout {
         &self.gaps
     }
 
+    /// Whether a message holds each byte of an element once, so that a copy of one is all of it.
+    #[inline]
+    pub(crate) fn is_dense(&self) -> bool {
+        self.gaps.is_empty() && !self.has_overlaps
+    }
+
     #[inline]
     pub(crate) fn check_receivable(&self) -> Result<()> {
         ensure!(
@@ -105,20 +117,22 @@ impl Layout {
     }
 
     /// Calls `start` with a count and a datatype that describe `count` elements.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn describe<R>(
         &self,
         permit: &Permit,
         count: usize,
         start: impl FnOnce(c_int, MPI_Datatype) -> Result<R>,
     ) -> Result<R> {
-        if let Ok(count) = c_int::try_from(count) {
-            return start(count, self.datatype);
+        let (count, mut whole) = match c_int::try_from(count) {
+            Ok(count) => (count, None),
+            Err(_) => (1, Some(self.as_one(permit, count)?)),
+        };
+        let started = start(count, whole.unwrap_or(self.datatype));
+        if let Some(whole) = &mut whole {
+            // SAFETY: the permit allows the call. MPI keeps a freed type while a request uses it.
+            unsafe { ffi::MPI_Type_free(whole) };
         }
-        let mut whole = self.as_one(permit, count)?;
-        let started = start(1, whole);
-        // SAFETY: the permit allows the call. MPI keeps a freed type while a request uses it.
-        unsafe { ffi::MPI_Type_free(&mut whole) };
         started
     }
 

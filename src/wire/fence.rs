@@ -42,7 +42,7 @@ fn position((address, count, _): Key) -> usize {
 
 impl Fence {
     /// Calls `start` with a datatype, one of which describes `count` elements at `address`.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn describe<R>(
         permit: &Permit,
         layout: &'static Layout,

@@ -7,8 +7,9 @@ use mpi::ffi::{self, MPI_Request, MPI_Status};
 
 use super::datatype::Layout;
 use super::errors::{checked, describe};
+use super::library::library;
 use super::session::Permit;
-use crate::error::{Result, ensure};
+use crate::error::{Error, ErrorKind, Result};
 use crate::status::Status;
 
 /// A live request, or the null one after it has been freed.
@@ -25,7 +26,7 @@ impl Request {
     ///
     /// # Safety
     /// If `start` succeeds, it must have written a live request, which is no one else's.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn new(start: impl FnOnce(*mut MPI_Request) -> c_int) -> Result<Self> {
         // SAFETY: the constant is never written.
         let mut request = unsafe { ffi::RSMPI_REQUEST_NULL };
@@ -34,7 +35,7 @@ impl Request {
 
     /// Whether it has completed, and whether MPI reported an error. One that is `kept` stays
     /// allocated until `free`, and so does its communicator.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn test(
         &mut self,
         _: &Permit,
@@ -45,6 +46,11 @@ impl Request {
         // SAFETY: the permit allows the calls, and the request is live or null.
         let tested = checked(|| unsafe {
             match kept {
+                // A test would poll the network first.
+                false if library().is_born_complete(self.0) => {
+                    done = 1;
+                    ffi::MPI_Wait(&mut self.0, &mut arrival.0)
+                }
                 true => ffi::MPI_Request_get_status(self.0, &mut done, &mut arrival.0),
                 false => ffi::MPI_Test(&mut self.0, &mut done, &mut arrival.0),
             }
@@ -88,31 +94,52 @@ impl Arrival {
         Ok(cancelled != 0)
     }
 
-    /// The status of a receive of at most `room` elements.
+    /// The status of a receive of at most `room` elements, if the message is a whole number of
+    /// them, and no more.
+    #[inline(always)]
+    pub(crate) fn fit(&self, permit: &Permit, layout: &Layout, room: usize) -> Option<Status> {
+        let (bytes, packed) = (self.bytes(permit), layout.packed());
+        let (source_rank, tag, count) = (self.0.MPI_SOURCE, self.0.MPI_TAG, bytes / packed);
+        (bytes.is_multiple_of(packed) && count <= room).then_some(Status {
+            source_rank,
+            tag,
+            count,
+        })
+    }
+
+    /// As `fit`, with the reason if it does not.
     #[inline]
-    pub(crate) fn status(&self, _: &Permit, layout: &Layout, room: usize) -> Result<Status> {
-        let (mut count, mut large_count) = (0, 0);
-        // SAFETY: the permit allows the calls, which only read the status. They count bytes, so
-        // the datatype of the receive need not be live.
-        unsafe {
-            let byte = ffi::RSMPI_UINT8_T;
-            checked(|| ffi::MPI_Get_count(&self.0, byte, &mut count))?;
-            // The quicker call cannot count past an `int`.
-            if count < 0 {
-                checked(|| ffi::MPI_Get_elements_x(&self.0, byte, &mut large_count))?;
-            }
-        }
-        let bytes = if count < 0 { large_count as usize } else { count as usize };
-        let (packed, source_rank, tag) = (layout.packed(), self.0.MPI_SOURCE, self.0.MPI_TAG);
+    pub(crate) fn status(&self, permit: &Permit, layout: &Layout, room: usize) -> Result<Status> {
+        self.fit(permit, layout, room).ok_or_else(|| self.misfit(permit, layout, room))
+    }
+
+    #[cold]
+    fn misfit(&self, permit: &Permit, layout: &Layout, room: usize) -> Error {
+        let (bytes, packed) = (self.bytes(permit), layout.packed());
         if bytes > room.saturating_mul(packed) {
             // MPI saw nothing wrong, because the excess fitted the fence.
-            return Err(describe(ffi::MPI_ERR_TRUNCATE as c_int));
+            return describe(ffi::MPI_ERR_TRUNCATE as c_int);
         }
-        ensure!(
-            bytes.is_multiple_of(packed),
-            InvalidLength,
+        let (source_rank, tag) = (self.0.MPI_SOURCE, self.0.MPI_TAG);
+        let message = format_args!(
             "the message from peer {source_rank} with tag {tag} has {bytes} bytes, which is not a whole number of {packed}-byte elements"
         );
-        Ok(Status { source_rank, tag, count: bytes / packed })
+        Error::new(ErrorKind::InvalidLength, message)
+    }
+
+    /// It counts bytes, so the datatype of the receive need not be live.
+    #[inline(always)]
+    fn bytes(&self, _: &Permit) -> usize {
+        let (mut count, mut large_count) = (0, 0);
+        // SAFETY: the permit allows the calls. They only read the status, and so cannot fail.
+        unsafe {
+            ffi::MPI_Get_count(&self.0, ffi::RSMPI_UINT8_T, &mut count);
+            if count >= 0 {
+                return count as usize;
+            }
+            // The quicker call cannot count past an `int`.
+            ffi::MPI_Get_elements_x(&self.0, ffi::RSMPI_UINT8_T, &mut large_count);
+        }
+        large_count as usize
     }
 }

@@ -145,6 +145,28 @@ fn two_pollers_against_the_handle() {
     });
 }
 
+/// The handle takes the short way, twice, and falls back on a poll if another thread was quicker.
+#[test]
+fn taking_against_a_poller() {
+    model(|| {
+        let operations = Arc::new(Lifecycle::new());
+        let slot = start(&operations, 'a');
+        let poller = complete(&operations, slot, 1);
+        let taken = [false, true].into_iter().find_map(|is_done| {
+            let mut operation = operations.take_if(slot, MAIN, |_| true)?;
+            let outcome = operation.test(is_done);
+            match outcome {
+                Some(_) => operations.collect(slot, operation),
+                None => operations.put_back(slot, operation),
+            }
+            outcome
+        });
+        assert_eq!(poller.join().unwrap(), None);
+        assert_eq!(taken.or_else(|| collect(&operations, slot)), Some('a'));
+        assert_eq!(operations.pending(), []);
+    });
+}
+
 /// A request that comes while the operation is out is there for the next poll.
 #[test]
 fn cancel_against_a_poll() {

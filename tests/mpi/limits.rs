@@ -187,7 +187,7 @@ fn without_memfd_messages_are_copied() {
         deny(libc::SYS_memfd_create, None);
         check_the_promise(world)?;
         assert_eq!(
-            (counters().sends_copied, counters().receives_copied, counters().faults),
+            (counters().sends_copied, counters().receives_unprotected, counters().faults),
             (2, 2, 0)
         );
         Ok(())
@@ -238,10 +238,11 @@ fn staging_past_the_limit_is_an_error_that_loses_nothing() {
             failed.kind() == ErrorKind::StagingLimit
                 && failed.to_string().contains("GUARDED_MPI_STAGING_LIMIT")
         );
-        assert_filled(&me.receive_vec().0, 3000, 1);
+        assert_filled(&plain_receive(&me), 3000, 1);
         let _second = failed.into_buffer().issend(&me, 0)?;
-        assert_eq!(GuardedVec::<u8>::recv(&me, 0).unwrap_err().kind(), ErrorKind::StagingLimit);
-        assert_filled(&me.receive_vec().0, 3000, 2);
+        let refused = guarded_vec![0u8; 3000].irecv(&me, 0).unwrap_err();
+        assert_eq!(refused.kind(), ErrorKind::StagingLimit);
+        assert_filled(&plain_receive(&me), 3000, 2);
         Ok(())
     });
 }

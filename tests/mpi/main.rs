@@ -45,6 +45,7 @@ mod sends;
 mod serialized;
 mod sets;
 mod snapshot;
+mod staging;
 mod stalls;
 mod stderr_log;
 mod stored_handles;

@@ -235,8 +235,33 @@ fn an_indexed_write_takes_no_fault_after_a_receive_has_rejoined_its_page() {
         let receiving = buffer.irecv_range(LARGE.., &me, 1)?;
         kernel_zeroes(std::slice::from_mut(&mut buffer[starts[99]]));
         assert_eq!(counters().faults, 0);
-        starts.iter().for_each(|_| assert_filled(&me.receive_vec().0, 2 * page - 1, 1));
+        starts.iter().for_each(|_| assert_filled(&plain_receive(&me), 2 * page - 1, 1));
         assert!(receiving.cancel()?.is_none());
+        Ok(())
+    });
+}
+
+#[test]
+fn a_small_receive_leaves_the_elements_on_either_side_usable() {
+    alone().promptly().run(|world| {
+        let me = world.this_process();
+        for len in [1, 4096, 4097, 70_000] {
+            for ghost in [3..3 + len, len + 9..2 * len + 9] {
+                let mut field = guarded_vec![1u8; 2 * len + 12];
+                field.irecv_range(ghost.clone(), &me, 0)?;
+                kernel_zeroes(field.slice_mut(..ghost.start)?);
+                kernel_zeroes(field.slice_mut(ghost.end..)?);
+                field.isend_range(ghost.end..ghost.end + 3, &me, 1)?;
+                assert_eq!(GuardedVec::<u8>::recv(&me, 1)?.0, [0; 3]);
+                me.send(&vec![2u8; len]);
+                // One element too far is in the receive.
+                assert_eq!(field.slice(..=ghost.start)?.last(), Some(&2));
+                field.irecv_range(ghost.clone(), &me, 0)?;
+                me.send(&vec![3u8; len]);
+                assert_eq!(field.slice_mut(ghost.end - 1..)?[0], 3);
+            }
+        }
+        assert_eq!((counters().faults, counters().diverts), (0, 0));
         Ok(())
     });
 }

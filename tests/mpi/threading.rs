@@ -73,6 +73,21 @@ fn a_raw_read_on_another_thread_is_served_by_the_main_one() {
 }
 
 #[test]
+fn a_wait_on_the_wrong_thread_returns_a_buffer_that_still_waits_for_its_message() {
+    alone().threading(Threading::Single).promptly().run(|world| {
+        for len in SIZES {
+            let receiving = guarded_vec![0u8; len].irecv(&world.this_process(), 0)?;
+            world.this_process().synchronous_send(&vec![1u8; len]);
+            let failed = std::thread::spawn(|| receiving.wait().unwrap_err()).join().unwrap();
+            assert_eq!(failed.kind(), ErrorKind::WrongThread);
+            assert_filled(&failed.into_buffer(), len, 1);
+            assert_eq!(counters().operations_in_flight, 0);
+        }
+        Ok(())
+    });
+}
+
+#[test]
 fn a_wait_on_the_wrong_thread_returns_a_buffer_that_cannot_harm_the_send() {
     for policy in ["wait", "types-only"] {
         alone().threading(Threading::Single).set("ON_CONFLICT", policy).run(|world| {

@@ -146,16 +146,35 @@ impl Oracle {
         }
     }
 
+    fn take(&mut self, operations: &Operations, index: usize, is_chosen: bool, is_done: bool) {
+        let Entry { slot, number, is_complete, cancel, .. } = self.entries[index];
+        let is_plain =
+            !is_complete && cancel == Cancel::No && !self.awaited.members.contains(&slot);
+        let taken = operations.take_if(slot, 0, |_| is_chosen);
+        assert_eq!(taken.as_ref().map(|it| it.number), (is_plain && is_chosen).then_some(number));
+        let Some(operation) = taken else { return };
+        let poll_by = |thread| operations.poll(slot, thread, false, |_, _, _| None);
+        assert!(matches!((poll_by(0), poll_by(1)), (Polled::Reentered, Polled::Busy)));
+        if !is_done {
+            return operations.put_back(slot, operation);
+        }
+        operations.collect(slot, operation);
+        assert!(matches!(poll_by(1), Polled::Complete));
+        self.spares += usize::from(self.pending.remove(slot));
+        self.vacate(index);
+    }
+
     fn use_handle(&mut self, operations: &Operations, index: usize, rng: &mut Rng) {
         let entry @ Entry { slot, number, is_complete, .. } = self.entries[index];
         assert_eq!(operations.is_complete(slot), is_complete);
-        match rng.u8(..6) {
+        match rng.u8(..8) {
             0 => self.poll(operations, index, true, rng.bool()),
             1 => {
                 assert_eq!(operations.abandon(slot), is_complete.then_some(number));
                 self.entries[index].has_handle = false;
                 if is_complete { self.vacate(index) } else { self.wake(entry) }
             }
+            6 | 7 => self.take(operations, index, rng.u8(..4) > 0, rng.bool()),
             2 => {
                 let cancel = rng.choice([Cancel::Imposed, Cancel::Requested]).unwrap();
                 operations.cancel(slot, cancel);

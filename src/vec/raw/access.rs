@@ -59,12 +59,18 @@ impl<T: Element> GuardedVec<T> {
         Ok(unsafe { std::slice::from_raw_parts_mut(self.start().add(range.start), range.len()) })
     }
 
+    /// Whether the hints show that `range` is in no receive, and on no closed page.
+    #[inline(always)]
+    pub(super) fn is_known_readable(&self, range: &Range<usize>) -> bool {
+        !self.may_be_receiving.is_set() || self.clear.reads_all(range)
+    }
+
     /// Waits until a shared view of `selection` may be made.
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub(in crate::vec) fn admit_read(&self, selection: &Selection<'_>) -> Result<()> {
         let Some(region) = &self.region else { return Ok(()) };
-        if self.may_be_receiving {
+        if !self.is_known_readable(&selection.hull()) {
             progress::admit_all(
                 region,
                 selection,
@@ -80,18 +86,15 @@ impl<T: Element> GuardedVec<T> {
     }
 
     /// Waits until a mutable view of `selection` may be made.
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub(in crate::vec) fn admit_write(&mut self, selection: &Selection<'_>) -> Result<()> {
         self.slices.note_no_slices();
         if let Some(region) = self.region.as_ref().filter(|_| *self.may_be_claimed.get_mut()) {
-            progress::admit_all(
-                region,
-                selection,
-                size_of::<T>(),
-                Intent::Write,
-                Location::caller(),
-            )?;
+            if !self.clear.writes_all(&selection.hull()) {
+                let site = Location::caller();
+                progress::admit_all(region, selection, size_of::<T>(), Intent::Write, site)?;
+            }
             self.refresh();
         }
         Ok(())
@@ -105,7 +108,7 @@ impl<T: Element> Index<usize> for GuardedVec<T> {
     #[track_caller]
     fn index(&self, index: usize) -> &T {
         // No index changes this flag, so the compiler can make a second loop that is a `Vec`'s.
-        if !self.may_be_receiving {
+        if !self.may_be_receiving.is_set() {
             check_index(index, self.len);
         } else if !self.clear.reads(index) {
             check_index(index, self.len);
@@ -122,8 +125,10 @@ impl<T: Element> IndexMut<usize> for GuardedVec<T> {
     #[inline]
     #[track_caller]
     fn index_mut(&mut self, index: usize) -> &mut T {
-        check_index(index, self.len);
-        if *self.may_be_claimed.get_mut() && !self.clear.writes(index) {
+        if !*self.may_be_claimed.get_mut() {
+            check_index(index, self.len);
+        } else if !self.clear.writes(index) {
+            check_index(index, self.len);
             // The call is not given `self`, so that its fields can stay in registers.
             let clear = admit_at::<T>(self.region.as_deref(), index, Intent::Write);
             self.clear = Clear::all(clear.start..clear.end.min(self.len));
@@ -166,6 +171,7 @@ fn admit_at<T>(region: Option<&Region>, index: usize, intent: Intent) -> Range<u
 /// Under `&self` the buffer's own fields cannot change, so what is learnt goes to its notes.
 ///
 /// Out of line, because an `Acquire` in the caller's loop would have it reload every field.
+#[cold]
 #[inline(never)]
 #[track_caller]
 fn admit_read_at<T>(region: &Region, index: usize) {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 
-use super::{GuardedVec, bytes_of, notes, or_panic};
+use super::{Flag, GuardedVec, bytes_of, notes, or_panic};
 use crate::element::{Element, Receivable};
 use crate::error::Result;
 use crate::guard::pages_around;
@@ -18,6 +18,7 @@ impl<T: Element> GuardedVec<T> {
         if self.region.as_ref().is_some_and(Region::is_lent_unguarded) {
             or_panic(self.set_capacity(self.capacity(), true));
         }
+        self.expect_receive_into_all();
     }
 
     #[inline]
@@ -27,7 +28,7 @@ impl<T: Element> GuardedVec<T> {
     }
 
     /// `selection`, which is in bounds, for an operation to read.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn input<'a>(&'a self, selection: Selection<'a>) -> Input<'a, T> {
         // SAFETY: a plain send asks no more than that the elements are initialized.
         unsafe { self.input_as(selection, Role::Send, false) }
@@ -37,8 +38,34 @@ impl<T: Element> GuardedVec<T> {
     ///
     /// # Safety
     /// As for [`Input::new`], as far as `role` goes.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn input_as<'a>(
+        &'a self,
+        selection: Selection<'a>,
+        role: Role,
+        is_exclusive: bool,
+    ) -> Input<'a, T> {
+        assert!(selection.hull().end <= self.len);
+        let Range { start, end } = selection.hull();
+        if let Some(region) = &self.region
+            && selection.is_range()
+            && role != Role::SharedSend
+            && region.stages((end - start) * size_of::<T>())
+            && (self.is_known_readable(&(start..end))
+                || region.guard().is_plain(&bytes_of::<T>(start..end)))
+        {
+            // The copy is made at once, so the guard need not know of it.
+            // SAFETY: the elements are initialized and readable, and only a receive changes that.
+            return unsafe { Input::copied(self.pointer.add(start), end - start) };
+        }
+        // SAFETY: the caller's promise.
+        unsafe { self.guarded_input(selection, role, is_exclusive) }
+    }
+
+    /// # Safety
+    /// As for `input_as`.
+    #[inline(always)]
+    unsafe fn guarded_input<'a>(
         &'a self,
         selection: Selection<'a>,
         role: Role,
@@ -54,23 +81,32 @@ impl<T: Element> GuardedVec<T> {
 
     /// # Safety
     /// A receive must have written the first `len` elements.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn set_received_len(&mut self, len: usize) {
-        assert!(len <= self.capacity());
-        if len > self.len {
-            self.prepare(len);
+        if len != self.len {
+            assert!(len <= self.capacity());
+            if len > self.len {
+                self.prepare(len);
+            }
+            (self.len, self.clear) = (len, Clear::none());
         }
-        (self.len, self.clear) = (len, Clear::none());
         self.refresh();
     }
-}
 
-impl<T: Receivable> GuardedVec<T> {
     /// Has accessors ask the guard about `range`, and about the pages that it may close.
     #[inline]
     fn expect_receive(&mut self, range: Range<usize>) {
-        let pages = pages_around(&bytes_of::<T>(range), sys::page_size());
-        self.clear.exclude(pages.start / size_of::<T>()..pages.end.div_ceil(size_of::<T>()));
+        if !*self.may_be_claimed.get_mut() {
+            self.clear = Clear::all(0..self.len);
+        }
+        let bytes = bytes_of::<T>(range.clone());
+        // One that is too small to be protected closes no page that holds another element.
+        if self.region.as_ref().is_some_and(|region| region.stages(bytes.len())) {
+            self.clear.exclude(range);
+        } else {
+            let pages = pages_around(&bytes, sys::page_size());
+            self.clear.exclude(pages.start / size_of::<T>()..pages.end.div_ceil(size_of::<T>()));
+        }
         self.note_receive();
     }
 
@@ -86,15 +122,25 @@ impl<T: Receivable> GuardedVec<T> {
             // Starting may rejoin pages anywhere, and a send may then need them read-only again.
             self.clear.forbid_writes();
         }
-        (*self.may_be_claimed.get_mut(), self.may_be_receiving) = (true, true);
+        (*self.may_be_claimed.get_mut(), self.may_be_receiving) = (true, Flag::new(true));
         self.slices.note_no_slices();
         if let Some(region) = &self.region {
             notes(region).readable.store(0, Ordering::Relaxed);
         }
     }
 
+    /// The hints of an idle buffer hold again once a handle gives it back, unless that is early.
+    #[inline(always)]
+    fn expect_owned_receive(&mut self) {
+        if *self.may_be_claimed.get_mut() {
+            self.expect_receive_into_all();
+        }
+    }
+}
+
+impl<T: Receivable> GuardedVec<T> {
     /// `selection`, which is in bounds, for an operation to write.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn output<'a>(&'a mut self, selection: Selection<'a>) -> Output<'a, T> {
         assert!(selection.hull().end <= self.len);
         self.refresh();
@@ -107,10 +153,10 @@ impl<T: Receivable> GuardedVec<T> {
     ///
     /// # Safety
     /// The buffer must go into an `InFlight`, or be dropped unless the receive completes.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn whole_room(&mut self, is_fresh: bool) -> Output<'_, T> {
         let capacity = self.capacity();
-        self.expect_receive_into_all();
+        self.expect_owned_receive();
         let role = if is_fresh { Role::FreshReceive } else { Role::OwnedReceive };
         // SAFETY: the buffer is borrowed exclusively, the role only receives, and the caller's promise.
         unsafe { Output::new(self.loan(true), Selection::first(capacity), role) }
@@ -120,9 +166,9 @@ impl<T: Receivable> GuardedVec<T> {
     ///
     /// # Safety
     /// The buffer must go into an `InFlight`.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn owned_output(&mut self) -> Output<'_, T> {
-        self.expect_receive_into_all();
+        self.expect_owned_receive();
         // SAFETY: the buffer is borrowed exclusively, and the caller's promise.
         unsafe { Output::new(self.loan(true), Selection::first(self.len), Role::OwnedUpdate) }
     }
@@ -139,7 +185,7 @@ impl<T: Receivable> GuardedVec<T> {
         // reads none that the output writes, or the pair is not returned.
         let (mut input, mut output) = unsafe {
             (
-                self.input_as(read, Role::Send, true),
+                self.guarded_input(read, Role::Send, true),
                 Output::new(self.loan(true), written, Role::Update),
             )
         };

@@ -57,13 +57,30 @@ pub struct GuardedVec<T> {
     len: usize,
     region: Option<Arc<Region>>,
     clear: Clear,
-    on_conflict: Option<OnConflict>,
+    /// As [`OnConflict::code`] gives it. Like the flags, it has no invalid value: an `Option` or a
+    /// `Result` would keep its tag there, and then move the buffer in odd pieces, which is slow.
+    policy: u8,
     slices: SliceRecord,
     /// False only if no operation has a claim on the buffer. It is set under `&self`, and read
     /// only through `&mut self`, after that borrow has ended: `Relaxed`.
     may_be_claimed: AtomicBool,
     /// False only if no receive has.
-    may_be_receiving: bool,
+    may_be_receiving: Flag,
+}
+
+/// A `bool` that has no invalid value.
+#[derive(Clone, Copy)]
+struct Flag(u8);
+
+impl Flag {
+    const fn new(is_set: bool) -> Self {
+        Self(is_set as u8)
+    }
+
+    #[inline]
+    fn is_set(self) -> bool {
+        self.0 != 0
+    }
 }
 
 // SAFETY: the buffer owns its elements, and `Region` is `Send` and `Sync`.
@@ -94,10 +111,10 @@ impl<T: Element> GuardedVec<T> {
             len: 0,
             region: None,
             clear: Clear::none(),
-            on_conflict: None,
+            policy: OnConflict::code(None),
             slices: SliceRecord::new(),
             may_be_claimed: AtomicBool::new(false),
-            may_be_receiving: false,
+            may_be_receiving: Flag::new(false),
         }
     }
 
@@ -166,7 +183,7 @@ impl<T: Element> GuardedVec<T> {
 
     /// This buffer's own conflict policy. With `None` it follows the process's.
     pub fn on_conflict(&self) -> Option<OnConflict> {
-        self.on_conflict
+        OnConflict::from_code(self.policy)
     }
 
     /// Sets this buffer's own conflict policy, or clears it with `None`.
@@ -185,9 +202,9 @@ impl<T: Element> GuardedVec<T> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn set_on_conflict(&mut self, policy: impl Into<Option<OnConflict>>) {
-        self.on_conflict = policy.into();
+        self.policy = OnConflict::code(policy.into());
         if let Some(region) = &self.region {
-            region.set_policy(self.on_conflict);
+            region.set_policy(self.on_conflict());
         }
     }
 
@@ -208,20 +225,28 @@ impl<T: Element> GuardedVec<T> {
             len: self.len,
             region: self.region,
             clear: self.clear,
-            on_conflict: self.on_conflict,
+            policy: self.policy,
             slices: self.slices,
             may_be_claimed: self.may_be_claimed,
             may_be_receiving: self.may_be_receiving,
         }
     }
 
-    /// Makes the hints exact.
-    #[inline]
+    /// Makes the hints exact, after an operation that may have ended.
+    #[inline(always)]
     pub(crate) fn refresh(&mut self) {
+        if *self.may_be_claimed.get_mut() {
+            self.ask_guard();
+        }
+    }
+
+    /// Makes them exact, whatever they say.
+    #[inline]
+    fn ask_guard(&mut self) {
         let is_blocked =
             |intent| self.region.as_ref().is_some_and(|region| !region.is_clear_for(intent));
         (*self.may_be_claimed.get_mut(), self.may_be_receiving) =
-            (is_blocked(Intent::Write), is_blocked(Intent::Read));
+            (is_blocked(Intent::Write), Flag::new(is_blocked(Intent::Read)));
         if !*self.may_be_claimed.get_mut() {
             self.clear = Clear::all(0..self.len);
         }

@@ -74,7 +74,7 @@ impl<T: Element> GuardedVec<T> {
 
     /// An empty buffer with room for `capacity` elements. With `zeroed`, no page of it has been
     /// touched, and it holds zeroes.
-    #[inline]
+    #[inline(always)]
     pub(in crate::vec) fn allocate(
         capacity: usize,
         on_conflict: Option<OnConflict>,
@@ -87,7 +87,7 @@ impl<T: Element> GuardedVec<T> {
             "no memory for {capacity} elements: capacity overflow"
         );
         let mut buffer = Self::new();
-        buffer.on_conflict = on_conflict;
+        buffer.policy = OnConflict::code(on_conflict);
         if bytes > 0 {
             let region = buffer.region.insert(Region::allocate(bytes, on_conflict, zeroed)?);
             notes(region).capacity.store(capacity, Ordering::Relaxed);
@@ -110,14 +110,14 @@ impl<T: Element> GuardedVec<T> {
             notes(region).prepared.fetch_min(capacity, Ordering::Relaxed);
             return Ok(());
         }
-        let mut moved = Self::allocate(capacity, self.on_conflict, false)?;
+        let mut moved = Self::allocate(capacity, self.on_conflict(), false)?;
         moved.prepare(self.len);
         if let (Some(old), Some(new)) = (&self.region, &moved.region) {
             // SAFETY: the region is new, and this buffer, which is borrowed mutably, moves there.
             unsafe { old.move_to(new, self.len * size_of::<T>()) };
         }
         moved.len = self.len;
-        moved.refresh();
+        moved.ask_guard();
         // Pending operations keep the old memory alive.
         *self = moved;
         Ok(())
@@ -155,7 +155,7 @@ impl<T: Receivable> GuardedVec<T> {
         }
         // Zeroes are valid elements.
         buffer.len = len;
-        buffer.refresh();
+        buffer.ask_guard();
         buffer
     }
 }

@@ -8,7 +8,7 @@ mod open_mpi;
 use std::ffi::{c_int, c_void};
 use std::sync::LazyLock;
 
-use mpi::ffi::MPI_Comm;
+use mpi::ffi::{MPI_Comm, MPI_Request};
 pub(super) use open_mpi::Retained;
 
 use crate::sys;
@@ -35,6 +35,8 @@ pub(crate) struct Library {
     /// A message that is taken by a matched probe may arrive wrong, or leave a synchronous sender
     /// waiting for ever.
     pub(crate) mishandles_matched_probes: bool,
+    /// It has constant handles for requests that are complete as they start.
+    has_builtin_requests: bool,
     /// The value of `MPI_IN_PLACE`, which `mpi-sys` does not export.
     in_place: Option<usize>,
 }
@@ -58,6 +60,7 @@ fn recognise() -> Library {
         ends_communicator_under_lock: false,
         disconnect_waits_for_requests: true,
         mishandles_matched_probes: false,
+        has_builtin_requests: false,
         in_place: None,
     };
     // By its symbols, because vendors ship Open MPI under names of their own.
@@ -84,6 +87,7 @@ fn recognise() -> Library {
             ends_communicator_with_request: true,
             // Seen on 5.0, and not on 4.0. The versions between get the careful answer.
             ends_communicator_under_lock: mpich_version(&careful.name) > Some((4, 0)),
+            has_builtin_requests: mpich_version(&careful.name).is_some(),
             in_place: Some(usize::MAX),
             ..careful
         };
@@ -98,6 +102,17 @@ fn mpich_version(name: &str) -> Option<(u32, u32)> {
 }
 
 impl Library {
+    /// Whether the handle alone shows that a request is complete. The top two bits of one of
+    /// MPICH's say where its object is kept.
+    #[inline(always)]
+    pub(super) fn is_born_complete(&self, request: MPI_Request) -> bool {
+        const BUILTIN: u32 = 1;
+        size_of::<MPI_Request>() == size_of::<u32>()
+            && self.has_builtin_requests
+            // SAFETY: the handle is such a number.
+            && unsafe { std::mem::transmute_copy::<_, u32>(&request) } >> 30 == BUILTIN
+    }
+
     pub(crate) fn in_place(&self) -> Option<*mut c_void> {
         self.in_place.map(std::ptr::without_provenance_mut)
     }

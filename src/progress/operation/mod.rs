@@ -1,20 +1,22 @@
 //! An operation: its MPI requests, and what they use.
 
+mod brief;
+
 use std::any::Any;
 use std::ffi::c_int;
-use std::mem;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::{iter, mem};
 
 use mpi::Rank;
 
 use super::failures;
-use super::outcome::Outcome;
-use crate::counters::{BYTES_IN_FLIGHT, OPERATIONS_IN_FLIGHT};
+use super::outcome::{Ending, Outcome};
+use crate::counters::{BRIEF_BYTES, BYTES_IN_FLIGHT, OPERATIONS_IN_FLIGHT};
 use crate::error::{Error, ErrorKind, Result, ensure};
 use crate::failure::Failure;
 use crate::guard::{Cancel, Slot, Span, Tally};
-use crate::label::Label;
-use crate::lease::{Claimant, Incoming, Outgoing, Part, Terms};
+use crate::label::{Call, Label, Peers};
+use crate::lease::{BriefLease, Claimant, Incoming, Outgoing, Part, Terms};
 use crate::report;
 use crate::status::Status;
 use crate::sys::RunOff;
@@ -31,14 +33,28 @@ pub(crate) enum Family {
     Collective,
 }
 
+/// What an operation is, apart from its parts and its calls.
+#[derive(Clone, Copy)]
+pub(crate) struct Plan {
+    pub(crate) label: Label,
+    pub(crate) family: Family,
+    pub(crate) layout: &'static Layout,
+    /// See [`Terms`]. For the input, and for the output.
+    pub(crate) takes_displacements: [bool; 2],
+    pub(crate) is_limited: bool,
+}
+
 /// Its leases are released only once every request has completed.
 pub(super) struct Operation {
     label: Label,
     family: Family,
     layout: &'static Layout,
+    is_limited: bool,
     transfers: Vec<Transfer>,
     /// How many of them, from the first, have completed.
     completed: usize,
+    /// It lends either all of the parts, or none.
+    brief: BriefLease,
     input: Outgoing,
     output: Incoming,
     /// Counts and displacements, which MPI may read until the end.
@@ -53,6 +69,8 @@ pub(super) struct Operation {
 }
 
 type Kept = Vec<Box<dyn Any + Send>>;
+/// Whether a request has completed, and whether MPI reported an error.
+type Tested = (bool, Result<()>);
 
 struct Transfer {
     request: Request,
@@ -65,6 +83,7 @@ struct Transfer {
 #[derive(Default)]
 struct Count {
     bytes: usize,
+    staged: usize,
     holds_up_disconnect: bool,
 }
 
@@ -73,40 +92,56 @@ struct Count {
 #[derive(Default)]
 pub(super) struct Remains {
     pub(super) has_waiting_faults: bool,
-    held: Option<Box<(Vec<Transfer>, Kept)>>,
+    transfer: Option<Transfer>,
+    others: Option<Box<(Vec<Transfer>, Kept)>>,
 }
 
 impl Remains {
     #[inline]
-    pub(super) fn free(self, permit: &Permit) {
-        if let Some(held) = self.held {
-            held.0.into_iter().for_each(|transfer| transfer.request.free(permit));
-        }
+    pub(super) fn is_empty(&self) -> bool {
+        !self.has_waiting_faults && self.transfer.is_none() && self.others.is_none()
+    }
+
+    pub(super) fn free(&mut self, permit: &Permit) {
+        let (others, _kept) = self.others.take().map(|others| *others).unwrap_or_default();
+        others.into_iter().chain(self.transfer.take()).for_each(|it| it.request.free(permit));
+    }
+}
+
+impl Transfer {
+    #[inline(always)]
+    fn test(&mut self, permit: &Permit, family: Family, arrival: &mut Arrival) -> Tested {
+        // MPI reads the communicator to report a failure, so the request must still hold it.
+        let is_kept = !self.comm.is_world()
+            && family != Family::Collective
+            && library().ends_communicator_with_request;
+        self.request.test(permit, is_kept, arrival)
     }
 }
 
 impl Operation {
     /// Reuses `spare`, which has finished, if there is one.
-    #[inline]
-    pub(super) fn new(
-        spare: Option<Box<Self>>,
-        &label: &Label,
-        family: Family,
-        layout: &'static Layout,
-    ) -> Box<Self> {
-        let Some(mut operation) = spare else { return Self::allocate(label, family, layout) };
-        (operation.label, operation.family, operation.layout) = (label, family, layout);
+    #[inline(always)]
+    pub(super) fn new(spare: Option<Box<Self>>, plan: &Plan) -> Box<Self> {
+        let mut operation = match spare {
+            Some(spare) => spare,
+            None => Self::allocate(plan.layout),
+        };
+        (operation.label, operation.family) = (plan.label, plan.family);
+        (operation.layout, operation.is_limited) = (plan.layout, plan.is_limited);
         operation
     }
 
     #[cold]
-    fn allocate(label: Label, family: Family, layout: &'static Layout) -> Box<Self> {
+    fn allocate(layout: &'static Layout) -> Box<Self> {
         Box::new(Self {
-            label,
-            family,
+            label: Label { call: Call::here(""), peers: Peers::All },
+            family: Family::Send,
             layout,
+            is_limited: true,
             transfers: Vec::with_capacity(1),
             completed: 0,
+            brief: BriefLease::new(),
             input: Outgoing::new(),
             output: Incoming::new(),
             arrays: Vec::new(),
@@ -120,11 +155,6 @@ impl Operation {
 
     pub(super) fn label(&self) -> Label {
         self.label
-    }
-
-    #[inline]
-    pub(super) fn layout(&self) -> &'static Layout {
-        self.layout
     }
 
     #[inline]
@@ -148,53 +178,23 @@ impl Operation {
         }
     }
 
-    /// As `lease`, for a brief input. It is `false` if staging memory is short.
-    ///
-    /// # Safety
-    /// [`Part::is_brief`] must hold.
-    #[inline(always)]
-    pub(super) unsafe fn lease_brief_input(&mut self, part: &Part<'_>, is_limited: bool) -> bool {
-        // SAFETY: the caller's promise.
-        unsafe { self.input.acquire_brief(part, is_limited) }
-    }
-
-    /// The same for an output.
-    ///
-    /// # Safety
-    /// As for `lease_brief_input`.
-    #[inline(always)]
-    pub(super) unsafe fn lease_brief_output(
-        &mut self,
-        part: &Part<'_>,
-        is_limited: bool,
-        slot: Slot,
-    ) -> bool {
-        let claimant = || Claimant { label: self.label, slot, failure: None };
-        // SAFETY: the caller's promise.
-        unsafe { self.output.acquire_brief(part, is_limited, claimant) }
-    }
-
-    /// Guards an output that its handle is about to give back early.
-    pub(super) fn claim_late(&mut self, slot: Slot) {
-        self.output.claim_late(Claimant { label: self.label, slot, failure: None });
-    }
-
-    /// Moves an output of just `len` bytes, for which there is no request yet, in front of a wall.
-    #[inline]
-    pub(super) fn use_pad(&mut self, len: usize) -> bool {
-        self.transfers.is_empty() && len == self.output.len() && self.output.use_pad()
-    }
-
     /// An address for the next request, a receive into `bytes` of the output, that can be overrun.
     pub(super) fn landing(&mut self, bytes: Span, run_off: RunOff) -> Option<*mut u8> {
-        self.output.landing(self.transfers.len(), bytes, run_off)
+        match self.brief.len() {
+            0 => self.output.landing(self.transfers.len(), bytes, run_off),
+            _ => self.brief.use_window(run_off),
+        }
     }
 
     #[inline(always)]
     pub(super) fn add(&mut self, request: Request, comm: &Comm, source: Rank, room: usize) {
-        self.count.holds_up_disconnect |=
-            comm.is_inter() && library().disconnect_waits_for_requests;
-        self.transfers.push(Transfer { request, comm: comm.clone(), source, room });
+        // `push` would copy it through the stack, and that copy waits for MPI's stores to land.
+        self.transfers.extend(iter::once_with(|| Transfer {
+            request,
+            comm: comm.clone(),
+            source,
+            room,
+        }));
     }
 
     /// Keeps `arrays` at one address until the end. It comes before any request.
@@ -214,8 +214,7 @@ impl Operation {
         !self.transfers.is_empty()
     }
 
-    /// Whether it has no request, or is a small send that is complete already, as is usual.
-    #[inline(always)]
+    /// Whether it has no request, or is a small send that is complete already.
     pub(super) fn is_over_at_once(&mut self, permit: &Permit) -> bool {
         const EAGER: usize = 8 << 10;
         let is_small_send =
@@ -223,18 +222,10 @@ impl Operation {
         !self.has_requests() || (is_small_send && self.test(permit))
     }
 
-    /// As `finish`, if that has nothing to do but release a copy.
-    #[inline(always)]
-    pub(super) fn finish_brief_send(&mut self) -> bool {
-        assert!(self.completed == self.transfers.len());
-        let is_plain = self.error.is_none() && self.has_no_remains();
-        if is_plain {
-            self.transfers.pop();
-            self.completed = 0;
-            // It claimed nothing, so no fault waits for it.
-            let _ = self.input.release();
-        }
-        is_plain
+    /// Whether every request is known to have completed.
+    #[inline]
+    pub(super) fn is_complete(&self) -> bool {
+        self.completed == self.transfers.len()
     }
 
     /// Whether the `abort` policy applies, under which timing must not decide when it ends.
@@ -242,8 +233,10 @@ impl Operation {
         self.input.is_watched() || self.output.is_watched()
     }
 
+    #[inline]
     pub(super) fn holds_up_disconnect(&self) -> bool {
-        self.count.holds_up_disconnect
+        self.transfers.iter().any(|it| it.comm.is_inter())
+            && library().disconnect_waits_for_requests
     }
 
     /// Whether it waits only for messages that this process would have to send.
@@ -280,31 +273,46 @@ impl Operation {
         self.cancel = self.cancel.max(cancel);
     }
 
-    /// Whether every request has completed.
+    /// Tests it up to `tests` times, and finishes it if it is complete.
     #[inline(always)]
-    pub(super) fn test(&mut self, permit: &Permit) -> bool {
+    pub(super) fn advance(
+        &mut self,
+        permit: &Permit,
+        tests: u32,
+        slot: Slot,
+        remains: &mut Remains,
+    ) -> Option<Ending> {
+        (0..tests).any(|_| self.test(permit)).then(|| self.finish(slot, remains))
+    }
+
+    /// Whether every request has completed.
+    #[inline]
+    fn test(&mut self, permit: &Permit) -> bool {
         while let Some(transfer) = self.transfers.get_mut(self.completed) {
-            // MPI reads the communicator to report a failure, so the request must still hold it.
-            let is_kept = !transfer.comm.is_world()
-                && self.family != Family::Collective
-                && library().ends_communicator_with_request;
             let mut arrival = Arrival::new();
-            let tested = match transfer.request.test(permit, is_kept, &mut arrival) {
-                (true, tested) => tested,
+            match transfer.test(permit, self.family, &mut arrival) {
                 (false, Ok(())) => return false,
-                (false, Err(error)) => report::die(format_args!(
-                    "MPI failed, and may still be using the buffer of {}: {error}",
-                    self.label
-                )),
-            };
-            if self.family == Family::Receive {
-                self.note_arrival(permit, tested.map(|()| &arrival));
-            } else if let Err(error) = tested {
-                self.fail_without_fence(error);
+                tested => self.note_end(permit, tested, &arrival),
             }
-            self.completed += 1;
         }
         true
+    }
+
+    /// For the next request, whose test has not said that it is pending.
+    #[inline(never)]
+    fn note_end(&mut self, permit: &Permit, tested: Tested, arrival: &Arrival) {
+        match tested {
+            (false, Err(error)) => report::die(format_args!(
+                "MPI failed, and may still be using the buffer of {}: {error}",
+                self.label
+            )),
+            (_, tested) if self.family == Family::Receive => {
+                self.note_arrival(permit, tested.map(|()| arrival));
+            }
+            (_, Err(error)) => self.fail_without_fence(error),
+            (_, Ok(())) => {}
+        }
+        self.completed += 1;
     }
 
     #[inline(always)]
@@ -321,6 +329,7 @@ impl Operation {
                 None
             }
         };
+        self.brief.note_arrival(len.unwrap_or(0));
         // SAFETY: that message's request has completed.
         unsafe { self.output.note_arrival(self.completed, len, self.layout.gaps(), size) };
     }
@@ -352,59 +361,31 @@ impl Operation {
     }
 
     /// Gives the buffers back, and leaves the operation as new. No request may be pending.
-    #[inline(always)]
-    pub(super) fn finish(&mut self, slot: Slot, remains: &mut Remains) -> Result<Outcome, Failure> {
-        assert!(self.completed == self.transfers.len());
-        if self.input.len() > 0 {
-            remains.has_waiting_faults |= self.input.release();
-        }
-        if self.error.is_some() {
-            return Err(self.finish_failed(slot, remains));
-        }
-        if self.output.len() > 0 {
-            // SAFETY: every request has completed.
-            unsafe {
-                if let Some(value) = self.output.scratch() {
-                    self.outcome = Outcome::Value(value);
-                }
-                remains.has_waiting_faults |= self.output.release(None);
-            }
-        }
-        self.reset(remains);
-        Ok(mem::take(&mut self.outcome))
-    }
-
-    #[cold]
-    fn finish_failed(&mut self, slot: Slot, remains: &mut Remains) -> Failure {
-        let failure = Failure::new(&self.label, &self.error.take().expect("it has failed"));
-        failures::record(&failure, false);
+    pub(super) fn finish(&mut self, slot: Slot, remains: &mut Remains) -> Ending {
+        assert!(self.is_complete());
+        let failure = self.error.take().map(|error| Failure::new(&self.label, &error));
+        failure.iter().for_each(|failure| failures::record(failure, false));
         // One that never started has written nothing.
-        let told = self.has_requests().then(|| Claimant {
-            label: self.label,
-            slot,
-            failure: Some(failure.clone()),
-        });
+        let told = failure.clone().filter(|_| self.has_requests());
+        let told = told.map(|it| Claimant { label: self.label, slot, failure: Some(it) });
         // SAFETY: every request has completed.
-        remains.has_waiting_faults |= unsafe { self.output.release(told) };
-        self.reset(remains);
-        self.outcome = Outcome::Nothing;
-        failure
-    }
-
-    #[inline(always)]
-    fn reset(&mut self, remains: &mut Remains) {
-        if self.has_no_remains() {
-            self.transfers.pop();
-        } else {
-            remains.held =
+        unsafe {
+            if let Some(value) = self.output.scratch() {
+                self.outcome = Outcome::Value(value);
+            }
+            remains.has_waiting_faults |= match self.brief.len() {
+                0 => self.input.release() | self.output.release(told),
+                _ => self.brief.release(told),
+            };
+        }
+        remains.transfer = self.transfers.pop();
+        if self.has_requests() || !self.kept.is_empty() {
+            remains.others =
                 Some(Box::new((self.transfers.drain(..).collect(), mem::take(&mut self.kept))));
         }
         (self.completed, self.cancel) = (0, Cancel::No);
-    }
-
-    #[inline(always)]
-    fn has_no_remains(&self) -> bool {
-        self.kept.is_empty() && matches!(&self.transfers[..], [only] if only.comm.is_world())
+        let outcome = mem::take(&mut self.outcome);
+        failure.map_or(Ok(outcome), Err)
     }
 }
 
@@ -412,12 +393,14 @@ impl Tally for Box<Operation> {
     #[inline]
     fn count_start(&mut self, is_pending: bool) {
         if !is_pending {
-            self.count = Count::default();
             return;
         }
-        self.count.bytes = self.input.len() + self.output.len();
+        self.count.holds_up_disconnect = self.holds_up_disconnect();
+        self.count.bytes = self.input.len() + self.output.len() + self.brief.len();
+        self.count.staged = if self.is_limited { self.brief.charge() } else { 0 };
         OPERATIONS_IN_FLIGHT.add_alone(1);
         BYTES_IN_FLIGHT.add_alone(self.count.bytes);
+        BRIEF_BYTES.add_alone(self.count.staged);
         if self.count.holds_up_disconnect {
             HOLDING_UP_DISCONNECTS.fetch_add(1, Ordering::Relaxed);
         }
@@ -425,10 +408,10 @@ impl Tally for Box<Operation> {
 
     #[inline]
     fn count_end(&mut self) {
-        let Count { bytes, holds_up_disconnect, .. } = mem::take(&mut self.count);
         OPERATIONS_IN_FLIGHT.subtract_alone(1);
-        BYTES_IN_FLIGHT.subtract_alone(bytes);
-        if holds_up_disconnect {
+        BYTES_IN_FLIGHT.subtract_alone(self.count.bytes);
+        BRIEF_BYTES.subtract_alone(self.count.staged);
+        if self.count.holds_up_disconnect {
             HOLDING_UP_DISCONNECTS.fetch_sub(1, Ordering::Relaxed);
         }
     }
