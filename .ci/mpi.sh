@@ -108,6 +108,9 @@ ucx) # Over shared memory. Unless told `any`, Open MPI uses UCX only with a Mell
 cm) # On libfabric, over loopback TCP.
     export OMPI_MCA_pml=cm OMPI_MCA_mtl=ofi OMPI_MCA_mtl_ofi_provider_include='tcp;ofi_rxm'
     export FI_PROVIDER='tcp;ofi_rxm' FI_TCP_IFACE=lo
+    # Without these, libfabric 1.17 hangs after a truncated message, and a matched probe of one
+    # that it has split fails or hangs. Plain C programs do too.
+    export FI_OFI_RXM_ENABLE_DYN_RBUF=0 FI_OFI_RXM_SAR_LIMIT=16384
     ;;
 *)
     echo "LAYER=$LAYER is not one of: ob1 ucx cm" >&2

@@ -157,7 +157,9 @@ fn a_receive_into_elements_being_sent_holds_a_raw_access() {
             let mut seen = 0;
             assert_held(|| seen = alias.read(index));
             assert_eq!(seen, 40);
-            assert_filled(&world.this_process().receive_vec_with_tag(1).0, buffer.len(), 0);
+            let mut sent = vec![1u8; buffer.len()];
+            world.this_process().receive_into_with_tag(&mut sent[..], 1);
+            assert_filled(&sent, buffer.len(), 0);
             alias.write(index, 42);
             assert_incremented(&buffer, index);
             Ok(())

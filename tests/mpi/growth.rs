@@ -7,6 +7,7 @@ use std::task::{Context, Wake, Waker};
 
 use nix::sys::resource::{Resource, setrlimit};
 
+use crate::job::Job;
 use crate::receive_kinds::{RECEIVE_KINDS, Sender};
 use crate::support::*;
 use crate::usage::{Work, committed_bytes, descriptors, mappings};
@@ -202,6 +203,11 @@ fn unused_capacity_commits_nothing() {
 #[test]
 fn a_short_message_into_a_roomy_buffer_commits_little() {
     ranks(2).run(|world| {
+        // MPI takes memory of its own for the first large message.
+        match world.rank() {
+            0 => _ = plain_receive::<u8>(&world.process_at_rank(1)),
+            _ => world.process_at_rank(0).send(&vec![0u8; LARGE]),
+        }
         for capacity in [200 * MIB, 2000 * MIB] {
             for len in [SMALL, 70_000, LARGE] {
                 if world.rank() == 1 {
@@ -221,6 +227,11 @@ fn a_short_message_into_a_roomy_buffer_commits_little() {
         }
         Ok(())
     });
+}
+
+/// One rank that may post very many receives. On libfabric, plain C stalls at 2,048 by default.
+fn crowded() -> Job {
+    alone().env("FI_OFI_RXM_RX_SIZE", "262144").promptly()
 }
 
 /// Ten times the operations may take twenty times the work, where a quadratic cost takes a hundred.
@@ -250,7 +261,7 @@ fn read_cells_as_they_arrive(world: &SimpleCommunicator, count: usize) -> Outcom
 
 #[test]
 fn reading_pending_ranges_one_by_one_takes_linear_work() {
-    alone().promptly().run(|world| {
+    crowded().run(|world| {
         assert_linear(300, |count| read_cells_as_they_arrive(world, count))?;
         // A search among the ranges shows in no count, but would not end within the limit.
         read_cells_as_they_arrive(world, 150_000)
@@ -259,7 +270,7 @@ fn reading_pending_ranges_one_by_one_takes_linear_work() {
 
 #[test]
 fn waiting_for_handles_one_by_one_takes_linear_work() {
-    alone().promptly().run(|world| {
+    crowded().run(|world| {
         assert_linear(300, |count| {
             let me = world.this_process();
             let receives: Vec<_> =
@@ -278,7 +289,7 @@ fn waiting_for_handles_one_by_one_takes_linear_work() {
 fn a_receive_for_each_column_takes_linear_work() {
     use guarded_mpi::ndarray::s;
     const ROWS: usize = 64;
-    alone().promptly().run(|world| {
+    crowded().run(|world| {
         let receive_columns = |columns: usize| -> Outcome {
             let (mut grid, me) = (guarded_vec![usize::MAX; ROWS * columns], world.this_process());
             for column in 0..columns {
@@ -308,7 +319,7 @@ fn many_awaiting_tasks_take_linear_work_and_one_wake_up_each() {
         }
     }
 
-    alone().promptly().run(|world| {
+    crowded().run(|world| {
         let await_receives = |count: usize| -> Outcome {
             let me = world.this_process();
             let mut tasks = Vec::new();

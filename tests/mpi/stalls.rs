@@ -142,7 +142,7 @@ fn a_receive_into_elements_being_sent_never_waits() {
                     // The new message arrives before the old one leaves.
                     await_go(0);
                     peer.synchronous_send(&vec![2u8; len]);
-                    assert_filled(&peer.receive_vec_with_tag(0).0, len, 1);
+                    assert_filled(&plain_receive(&peer), len, 1);
                     continue;
                 }
                 let buffer = guarded_vec![1u8; len];
