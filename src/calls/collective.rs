@@ -21,6 +21,7 @@ pub(crate) struct Collective<'c> {
     call: Call,
     comm: Comm,
     root: Option<Rank>,
+    is_reduction: bool,
     _borrow: std::marker::PhantomData<&'c ()>,
 }
 
@@ -77,7 +78,19 @@ impl<'c> Collective<'c> {
         let (call, permit) = (Call::here(name), enter()?);
         let comm = Comm::of(&permit, comm)?;
         ensure!(!comm.is_inter(), Unsupported, "{name} is not available on an inter-communicator");
-        Ok(Self { permit, call, comm, root: None, _borrow: std::marker::PhantomData })
+        Ok(Self {
+            permit,
+            call,
+            comm,
+            root: None,
+            is_reduction: false,
+            _borrow: std::marker::PhantomData,
+        })
+    }
+
+    #[inline(always)]
+    pub(super) fn reducing(self) -> Self {
+        Self { is_reduction: true, ..self }
     }
 
     pub(super) fn permit(&self) -> &Permit {
@@ -151,7 +164,14 @@ impl<'c> Collective<'c> {
     #[inline(always)]
     fn plan(&self, layout: &'static Layout, takes_displacements: [bool; 2]) -> Plan {
         let label = Label { call: self.call, peers: self.root.map_or(Peers::All, Peers::Root) };
-        Plan { label, family: Family::Collective, layout, takes_displacements, is_limited: true }
+        Plan {
+            label,
+            family: Family::Collective,
+            layout,
+            takes_displacements,
+            is_reduction: self.is_reduction,
+            is_limited: true,
+        }
     }
 
     /// # Safety

@@ -58,6 +58,7 @@ impl Manner {
             family,
             layout,
             takes_displacements: [false; 2],
+            is_reduction: false,
             is_limited: !self.is_persistent,
         })
     }

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::failure::Failure;
 use crate::label::{Label, Peers};
 use crate::lease::{Output, Part};
-use crate::progress::{Family, Handle, Launch, launch, spin_until};
+use crate::progress::{Family, Handle, Launch, launch, spin_until, tidy};
 use crate::report;
 use crate::status::Status;
 use crate::wire::{Arrival, Layout, Permit, Request, Turns, checked, library};
@@ -80,6 +80,7 @@ impl Probed<'_> {
                 Some(Matched { message, fits: true }) => {
                     assert!(self.status.count <= output.count());
                     on_start();
+                    tidy(self.permit);
                     RECEIVES_UNPROTECTED.add(1);
                     // SAFETY: the room is large enough, and borrowed until this returns.
                     let received = unsafe { self.receive_now(message, room) };
@@ -144,7 +145,8 @@ impl Probed<'_> {
     fn launch(&self, output: &mut Part<'_>, matched: Option<Matched>) -> Result<Handle> {
         let Status { source_rank: rank, tag, count } = self.status;
         let mut plan = self.manner.plan(self.permit, Family::Receive, self.layout, &[])?;
-        plan.label = self.label();
+        // A message that is out of the queue must not be refused.
+        (plan.label, plan.is_limited) = (self.label(), matched.is_none());
         let comm = self.peer.comm()?;
         // SAFETY: the permit allows the calls, and the communicator is usable. The message is
         // received with the arguments that are given.

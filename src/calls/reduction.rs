@@ -59,7 +59,7 @@ impl Collective<'_> {
             Sides::new(input.as_mut().map(Input::part), self.is_root().then_some(output.part()));
         // SAFETY: see the module's comment.
         unsafe {
-            self.start::<T>(Sides { kept: boxed(function), ..sides }, |a| {
+            self.reducing().start::<T>(Sides { kept: boxed(function), ..sides }, |a| {
                 let (send, receive, comm, request) =
                     (in_place.unwrap_or(a.send), a.receive, a.comm, a.request);
                 match reduction {

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::copy::{copy, put};
 use super::memory::window_budget;
-use super::part::{BRIEF, Part, Source};
+use super::part::{BRIEF, Loan, Part, Role, Source};
 use super::region::{Claimant, Region};
 use super::staging::{self, Lines};
 use crate::counters::{RECEIVES_COPIED, SENDS_COPIED};
@@ -44,8 +44,19 @@ pub(crate) struct BriefOutput<'a> {
 impl<'a> Part<'a> {
     #[inline(always)]
     pub(crate) fn brief_input(&self) -> Option<BriefInput<'a>> {
-        let Source::Slice(address, _) = *self.source() else { return None };
-        self.is_small().then_some(BriefInput { address, len: self.len(), _borrow: PhantomData })
+        self.is_small().then_some(())?;
+        let address = match *self.source() {
+            Source::Slice(address, _) => address,
+            Source::Buffer(Loan { region, .. })
+                if self.role() == Role::Send
+                    && region.stages(self.len())
+                    && region.guard().is_plain(&self.bytes()) =>
+            {
+                region.block().user(self.bytes().start)
+            }
+            _ => return None,
+        };
+        Some(BriefInput { address, len: self.len(), _borrow: PhantomData })
     }
 
     #[inline(always)]

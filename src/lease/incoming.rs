@@ -322,8 +322,8 @@ fn closing(
         return None;
     }
     // Closing a page that holds other elements makes them pay for a divert, so it takes a reason.
-    let closes_shared_pages =
-        policy == OnConflict::Abort || (is_exposed && !terms.registers_memory);
+    let closes_shared_pages = !loan.spares_neighbours
+        && (policy == OnConflict::Abort || (is_exposed && !terms.registers_memory));
     let margin = match is_protected && part.selection().is_contiguous() {
         true if closes_shared_pages => pages_around(bytes, sys::page_size()),
         true => loan.own_pages(bytes),

@@ -216,6 +216,7 @@ impl Outgoing {
                 self.staging = *packed;
                 self.staging.address()
             }
+            None if terms.copies_input => self.staging.reserve(len, terms.is_limited)?,
             None => self.staging.reserve_to_send(len, terms.is_limited)?,
         };
         (self.address, self.counter) = (target, Some(&counters::SENDS_COPIED));

@@ -48,6 +48,8 @@ pub(crate) struct Terms {
     pub(crate) registers_memory: bool,
     /// The call takes a displacement for each peer, so their ranges need not lie end to end.
     pub(crate) takes_displacements: bool,
+    /// MPI copies the input before any peer reads it.
+    pub(crate) copies_input: bool,
     /// MPI leaves out some bytes of each element.
     pub(crate) has_gaps: bool,
     /// Whether a copy counts against the staging limit.
@@ -110,6 +112,8 @@ pub(crate) struct Loan<'a> {
     pub(crate) in_use: usize,
     /// `None` if the borrow is exclusive.
     pub(crate) slices: Option<&'a SliceRecord>,
+    /// The buffer's hints count on the pages that an output shares with other elements staying open.
+    pub(crate) spares_neighbours: bool,
 }
 
 pub(super) enum Source<'a> {

@@ -89,7 +89,7 @@ impl Staging {
         self.find_room(bytes)
     }
 
-    /// The same for a message that is to be sent.
+    /// The same for a message that peers will read from here.
     #[inline]
     pub(super) fn reserve_to_send(&mut self, bytes: usize, is_limited: bool) -> Result<*mut u8> {
         self.charge(bytes, is_limited)?;

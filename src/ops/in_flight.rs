@@ -138,10 +138,8 @@ impl<T: Element, K: Kind> InFlight<T, K> {
             // SAFETY: the outcome comes from `handle`, which belongs to `buffers`.
             Ok(outcome) => Ok(unsafe { K::output(buffers, outcome) }),
             Err(error) => {
-                if handle.is_pending() {
-                    handle.guard_output();
-                    K::give_back_early(&mut buffers);
-                }
+                handle.guard_output();
+                K::at_stake(&mut buffers).give_back(handle.is_pending());
                 Err(BufferError::new(error, buffers))
             }
         }

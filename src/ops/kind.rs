@@ -23,15 +23,15 @@ pub(crate) trait Finish {
     where
         Self: Kind;
 
-    /// Readies the buffers of an operation that may still be pending for safe code.
-    fn give_back_early<T: Element>(buffers: &mut Self::Buffers<T>)
+    /// The buffer that the operation may use without a claim, or without the hints showing one.
+    fn at_stake<T: Element>(buffers: &mut Self::Buffers<T>) -> &mut GuardedVec<T>
     where
         Self: Kind;
 }
 
 macro_rules! kinds {
     ($(
-        $kind:ty: $holds:ty => $output:ty, |$buffers:ident, $outcome:pat_param| $finish:expr, early: $early:expr;
+        $kind:ty: $holds:ty => $output:ty, |$buffers:ident, $outcome:pat_param| $finish:expr$(, at stake: $field:tt)?;
     )*) => {$(
         impl Kind for $kind {
             type Buffers<T: Element> = $holds;
@@ -44,8 +44,8 @@ macro_rules! kinds {
                 $finish
             }
 
-            fn give_back_early<T: Element>(buffers: &mut $holds) {
-                $early(buffers);
+            fn at_stake<T: Element>(buffers: &mut $holds) -> &mut GuardedVec<T> {
+                &mut (*buffers)$(.$field)?
             }
         }
     )*};
@@ -81,20 +81,20 @@ pub enum Exchanging {}
 pub struct Started<K>(PhantomData<K>);
 
 kinds! {
-    Sending: GuardedVec<T> => GuardedVec<T>, |buffer, _| refreshed(buffer), early: GuardedVec::leave_unguarded_operation;
+    Sending: GuardedVec<T> => GuardedVec<T>, |buffer, _| refreshed(buffer);
     Receiving: GuardedVec<T> => (GuardedVec<T>, Status), |buffer, outcome| {
         let status = outcome.status().expect("a receive has a status");
         // SAFETY: the caller's promise.
         (unsafe { received(buffer, status) }, status)
-    }, early: GuardedVec::leave_unguarded_operation;
+    };
     Either: GuardedVec<T> => (GuardedVec<T>, Option<Status>), |buffer, outcome| match outcome.status() {
         // SAFETY: the caller's promise; only a receive has a status.
         Some(status) => (unsafe { received(buffer, status) }, Some(status)),
         None => (refreshed(buffer), None),
-    }, early: GuardedVec::leave_unguarded_operation;
-    Collecting: GuardedVec<T> => (GuardedVec<T>, Vec<Status>), |buffer, outcome| (refreshed(buffer), outcome.statuses().to_vec()), early: GuardedVec::leave_unguarded_operation;
-    Updating: GuardedVec<T> => GuardedVec<T>, |buffer, _| refreshed(buffer), early: GuardedVec::leave_unguarded_operation;
-    Exchanging: (GuardedVec<T>, GuardedVec<T>) => (GuardedVec<T>, GuardedVec<T>), |buffers, _| (refreshed(buffers.0), refreshed(buffers.1)), early: |(_, receive): &mut (_, GuardedVec<T>)| receive.leave_unguarded_operation();
+    };
+    Collecting: GuardedVec<T> => (GuardedVec<T>, Vec<Status>), |buffer, outcome| (refreshed(buffer), outcome.statuses().to_vec());
+    Updating: GuardedVec<T> => GuardedVec<T>, |buffer, _| refreshed(buffer);
+    Exchanging: (GuardedVec<T>, GuardedVec<T>) => (GuardedVec<T>, GuardedVec<T>), |buffers, _| (refreshed(buffers.0), refreshed(buffers.1)), at stake: 1;
 }
 
 #[inline(always)]

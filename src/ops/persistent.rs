@@ -163,7 +163,9 @@ impl Finish for Started<Sending> {
         request
     }
 
-    fn give_back_early<T: Element>(_: &mut <Self as Kind>::Buffers<T>) {}
+    fn at_stake<T: Element>(request: &mut <Self as Kind>::Buffers<T>) -> &mut GuardedVec<T> {
+        &mut request.buffer
+    }
 }
 
 impl Kind for Started<Receiving> {
@@ -181,8 +183,8 @@ impl Finish for Started<Receiving> {
         (Persistent { buffer, ..request }, status)
     }
 
-    fn give_back_early<T: Element>(request: &mut <Self as Kind>::Buffers<T>) {
-        request.buffer.leave_unguarded_operation();
+    fn at_stake<T: Element>(request: &mut <Self as Kind>::Buffers<T>) -> &mut GuardedVec<T> {
+        &mut request.buffer
     }
 }
 

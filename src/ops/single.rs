@@ -33,7 +33,7 @@ pub(super) fn receive<'o, T: Receivable>(
 /// All of a buffer, for a send that types alone may guard.
 ///
 /// # Safety
-/// The buffer must go into an `InFlight` of a kind that can give it back early.
+/// The buffer must go into an `InFlight`.
 #[inline(always)]
 pub(super) unsafe fn owned_input<T: Element>(buffer: &mut GuardedVec<T>) -> Input<'_, T> {
     // SAFETY: the caller's promise.

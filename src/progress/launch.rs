@@ -252,6 +252,7 @@ fn lease(
     let terms = Terms {
         registers_memory: library().registers_memory,
         takes_displacements: plan.takes_displacements[usize::from(part.role().writes())],
+        copies_input: plan.is_reduction && library().reduces_from_a_copy,
         has_gaps: !plan.layout.gaps().is_empty(),
         is_limited: plan.is_limited,
     };

@@ -27,5 +27,6 @@ pub(crate) use launch::{Launch, launch, launch_brief};
 pub(crate) use operation::{Family, Plan};
 pub(crate) use outcome::Outcome;
 pub(crate) use pace::spin_until;
+pub(crate) use pending::tidy;
 pub(crate) use start::enter;
 pub use start::{initialize, progress, reinstall_fault_handler, run, wait_all};

@@ -40,6 +40,8 @@ const SLICE: Duration = Duration::from_micros(40);
 const LONGEST_NAP: Duration = Duration::from_millis(1);
 /// A nap is at most this share of the wait so far.
 const NAP_DIVISOR: u32 = 16;
+/// How long a wait counts as having lasted, after a sign of work that may be false.
+const DOUBT: Duration = Duration::from_millis(4);
 
 /// MPI does not say whether a poll moved anything, but one that did takes longer. Some operations
 /// move in hundreds of steps that each need a poll, so a nap between them would be ruinous.
@@ -59,7 +61,7 @@ impl Pacer {
         /// Fewer may be a cold cache and an interrupt.
         const SLOW_POLLS_THAT_MEAN_WORK: u32 = 3;
         let started = Instant::now();
-        let (mut now, mut slow_polls) = (started, 0);
+        let (mut now, mut slow_polls, mut has_worked) = (started, 0, false);
         while now - started < SLICE {
             if !poll() {
                 return false;
@@ -68,11 +70,19 @@ impl Pacer {
             let took = now - before;
             self.quickest = self.quickest.min(took);
             slow_polls += u32::from(took > 2 * self.quickest + Duration::from_nanos(700));
-            if slow_polls >= SLOW_POLLS_THAT_MEAN_WORK || took > SLICE + 2 * self.quickest {
-                self.idle_since = now;
-            }
+            has_worked |=
+                slow_polls >= SLOW_POLLS_THAT_MEAN_WORK || took > SLICE + 2 * self.quickest;
+        }
+        if has_worked {
+            self.note_work(now);
         }
         true
+    }
+
+    /// The first slice after a nap often only looks busy, so it takes two to end a long wait.
+    fn note_work(&mut self, now: Instant) {
+        let has_napped_long = now - self.idle_since > 2 * DOUBT;
+        self.idle_since = if has_napped_long { now - DOUBT } else { now };
     }
 
     /// Whether the last slice saw work.

@@ -111,7 +111,7 @@ pub(super) fn is_reapable(operation: &mut Operation, has_handle: bool) -> bool {
 /// Retires a few finished operations, so that dropped handles do not pile up. Its cost does not
 /// grow with what is in flight.
 #[inline]
-pub(super) fn tidy(permit: &Permit) {
+pub(crate) fn tidy(permit: &Permit) {
     /// A test costs as much as a small message, so this little is left alone.
     const FEW: u64 = 8;
     const FEW_BYTES: u64 = 256 << 10;

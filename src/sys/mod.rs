@@ -1,5 +1,6 @@
 //! Mappings, protection, futexes and the signal handler: the only caller of the kernel.
 
+mod acquire;
 mod arena;
 mod block;
 mod context;
@@ -15,6 +16,7 @@ pub(crate) mod signal;
 mod twin;
 mod window;
 
+pub(crate) use acquire::acquire_in_loop;
 pub(crate) use block::Block;
 pub(crate) use copy_speed::slowdown_into_vec;
 pub(crate) use fork::watch_for_fork;

@@ -32,6 +32,12 @@ impl Clear {
     #[inline]
     pub(super) fn all(range: Range<usize>) -> Self {
         let (start, len) = narrow(&range);
+        Self::at(start, len)
+    }
+
+    /// The same, as `narrow` gives it.
+    #[inline]
+    pub(super) fn at(start: u32, len: u32) -> Self {
         Self { start, len, is_writable: AtomicBool::new(true) }
     }
 

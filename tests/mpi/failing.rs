@@ -208,6 +208,20 @@ fn growing_the_buffer_keeps_the_failure() {
 }
 
 #[test]
+fn a_buffer_whose_receive_failed_can_give_its_memory_back() {
+    alone().run(|world| {
+        let receiving = guarded_vec![1u8; LARGE].irecv(&world.this_process(), 0)?;
+        world.this_process().send(&vec![1u8; LARGE + 1]);
+        let mut buffer = receiving.wait().unwrap_err().into_buffer();
+        assert_eq!(buffer[0], 1);
+        buffer.truncate(1);
+        buffer.shrink_to_fit();
+        assert!(counters().buffer_bytes < 1 << 20);
+        Ok(())
+    });
+}
+
+#[test]
 fn a_new_buffer_inherits_no_failure() {
     alone().run(|_| {
         for len in SIZES {

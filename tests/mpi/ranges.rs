@@ -265,3 +265,18 @@ fn a_small_receive_leaves_the_elements_on_either_side_usable() {
         Ok(())
     });
 }
+
+#[test]
+fn a_change_of_policy_closes_no_page_under_a_slice_beside_a_named_part() {
+    alone().promptly().run(|world| {
+        let (me, mut field) = (world.this_process(), guarded_vec![1u8; 16_384]);
+        let ghost = field.part_mut(100..200)?;
+        reconfigure(|config| config.on_conflict = OnConflict::Abort);
+        let receiving = guarded_mpi::detached::irecv(ghost, &me, 0)?;
+        kernel_zeroes(field.slice_mut(200..300)?);
+        me.send(&[2u8; 100]);
+        receiving.wait()?;
+        assert_eq!(field[199..201], [2, 0]);
+        Ok(())
+    });
+}

@@ -30,7 +30,8 @@ pub fn isend<'i, T: Element>(
     peer: &impl Destination,
     tag: Tag,
 ) -> Result<Ticket> {
-    send(&Manner::here("isend", tag), || input.into(), peer).map(Ticket::new)
+    let input = input.into();
+    send(&Manner::here("isend", tag), || input, peer).map(Ticket::new)
 }
 
 /// Starts a send that completes only once the peer has started to receive it.
@@ -53,7 +54,8 @@ pub fn issend<'i, T: Element>(
     peer: &impl Destination,
     tag: Tag,
 ) -> Result<Ticket> {
-    send(&Manner::here("issend", tag).synchronous(), || input.into(), peer).map(Ticket::new)
+    let input = input.into();
+    send(&Manner::here("issend", tag).synchronous(), || input, peer).map(Ticket::new)
 }
 
 /// Starts a receive. A shorter message fills the start of the part, and leaves the rest as it was.
@@ -78,5 +80,6 @@ pub fn irecv<'o, T: Receivable>(
     peer: &impl Source,
     tag: Tag,
 ) -> Result<Ticket<Status>> {
-    receive(&Manner::here("irecv", tag), || output.into(), peer).map(Ticket::receiving)
+    let output = output.into();
+    receive(&Manner::here("irecv", tag), || output, peer).map(Ticket::receiving)
 }

@@ -41,6 +41,7 @@ pub(crate) struct Plan {
     pub(crate) layout: &'static Layout,
     /// See [`Terms`]. For the input, and for the output.
     pub(crate) takes_displacements: [bool; 2],
+    pub(crate) is_reduction: bool,
     pub(crate) is_limited: bool,
 }
 

@@ -9,8 +9,8 @@ use crate::element::Element;
 use crate::error::Result;
 use crate::guard::Intent;
 use crate::lease::{Region, Selection};
-use crate::progress;
 use crate::vec::clear::{Clear, narrow};
+use crate::{progress, sys};
 
 impl<T: Element> GuardedVec<T> {
     /// The elements in `range`, once no receive is pending into them.
@@ -111,9 +111,9 @@ impl<T: Element> Index<usize> for GuardedVec<T> {
         if !self.may_be_receiving.is_set() {
             check_index(index, self.len);
         } else if !self.clear.reads(index) {
-            check_index(index, self.len);
-            if let Some(region) = self.region.as_deref() {
-                admit_read_at::<T>(region, index);
+            std::hint::cold_path();
+            if index >= self.len || !is_noted_readable(self.region.as_deref(), index) {
+                note_readable::<T>(self.region.as_deref(), index, self.len);
             }
         }
         // SAFETY: as in `slice`.
@@ -128,10 +128,10 @@ impl<T: Element> IndexMut<usize> for GuardedVec<T> {
         if !*self.may_be_claimed.get_mut() {
             check_index(index, self.len);
         } else if !self.clear.writes(index) {
-            check_index(index, self.len);
             // The call is not given `self`, so that its fields can stay in registers.
-            let clear = admit_at::<T>(self.region.as_deref(), index, Intent::Write);
-            self.clear = Clear::all(clear.start..clear.end.min(self.len));
+            let (start, len) =
+                admit_at::<T>(self.region.as_deref(), index, self.len, Intent::Write);
+            self.clear = Clear::at(start, len);
         }
         // SAFETY: as in `slice_mut`.
         unsafe { self.pointer.add(index).as_mut() }
@@ -152,12 +152,15 @@ fn check_index(index: usize, len: usize) {
     }
 }
 
-/// Waits until `intent` is allowed at `index`, and returns indices around it where it is too.
+/// Waits until `intent` is allowed at `index`, and returns the start and the length of indices
+/// around it, below `len`, where it is too.
 #[cold]
+#[inline(never)]
 #[track_caller]
-fn admit_at<T>(region: Option<&Region>, index: usize, intent: Intent) -> Range<usize> {
+fn admit_at<T>(region: Option<&Region>, index: usize, len: usize, intent: Intent) -> (u32, u32) {
+    check_index(index, len);
     let Some(region) = region.filter(|region| !region.is_clear_for(intent)) else {
-        return 0..usize::MAX;
+        return narrow(&(0..len));
     };
     let bytes = bytes_of::<T>(index..index + 1);
     let mut clear = region.guard().clear_span(bytes.start, intent);
@@ -165,20 +168,23 @@ fn admit_at<T>(region: Option<&Region>, index: usize, intent: Intent) -> Range<u
         or_panic(progress::admit(region, &bytes, intent, Location::caller()));
         clear = region.guard().clear_span(bytes.start, intent);
     }
-    clear.start.div_ceil(size_of::<T>())..clear.end / size_of::<T>()
+    narrow(&(clear.start.div_ceil(size_of::<T>())..len.min(clear.end / size_of::<T>())))
+}
+
+#[inline(always)]
+fn is_noted_readable(region: Option<&Region>, index: usize) -> bool {
+    // Pairs with the store in `note_readable`: the message comes before the caller's read.
+    let readable = region.map_or(0, |region| sys::acquire_in_loop(&notes(region).readable));
+    index.wrapping_sub(readable as u32 as usize) < (readable >> 32) as usize
 }
 
 /// Under `&self` the buffer's own fields cannot change, so what is learnt goes to its notes.
-///
-/// Out of line, because an `Acquire` in the caller's loop would have it reload every field.
 #[cold]
 #[inline(never)]
 #[track_caller]
-fn admit_read_at<T>(region: &Region, index: usize) {
-    // Pairs with the store below: the message comes before the caller's read.
-    let readable = notes(region).readable.load(Ordering::Acquire);
-    if index.wrapping_sub(readable as u32 as usize) >= (readable >> 32) as usize {
-        let (start, len) = narrow(&admit_at::<T>(Some(region), index, Intent::Read));
+fn note_readable<T>(region: Option<&Region>, index: usize, len: usize) {
+    let (start, len) = admit_at::<T>(region, index, len, Intent::Read);
+    if let Some(region) = region {
         notes(region).readable.store(u64::from(len) << 32 | u64::from(start), Ordering::Release);
     }
 }

@@ -12,10 +12,11 @@ use crate::sys;
 use crate::vec::clear::Clear;
 
 impl<T: Element> GuardedVec<T> {
-    /// For a buffer that a handle gives back before its operation is complete. Without a claim
-    /// nothing would stop an access, so MPI keeps that memory and the program gets a copy.
-    pub(crate) fn leave_unguarded_operation(&mut self) {
-        if self.region.as_ref().is_some_and(Region::is_lent_unguarded) {
+    /// For a buffer that a handle gives back with an error. If that is before the operation is over
+    /// and there is no claim, nothing would stop an access: MPI keeps that memory, and the program
+    /// gets a copy.
+    pub(crate) fn give_back(&mut self, is_early: bool) {
+        if is_early && self.region.as_ref().is_some_and(Region::is_lent_unguarded) {
             or_panic(self.set_capacity(self.capacity(), true));
         }
         self.expect_receive_into_all();
@@ -24,7 +25,13 @@ impl<T: Element> GuardedVec<T> {
     #[inline]
     fn loan(&self, is_exclusive: bool) -> Option<Loan<'_>> {
         let (in_use, slices) = (self.len * size_of::<T>(), (!is_exclusive).then_some(&self.slices));
-        self.region.as_ref().map(|region| Loan { region, in_use, slices })
+        self.region.as_ref().map(|region| Loan { region, in_use, slices, spares_neighbours: false })
+    }
+
+    /// For an output that `expect_receive` has said `spares_neighbours` about.
+    #[inline]
+    fn output_loan(&self, spares_neighbours: bool) -> Option<Loan<'_>> {
+        self.loan(true).map(|loan| Loan { spares_neighbours, ..loan })
     }
 
     /// `selection`, which is in bounds, for an operation to read.
@@ -93,21 +100,23 @@ impl<T: Element> GuardedVec<T> {
         self.refresh();
     }
 
-    /// Has accessors ask the guard about `range`, and about the pages that it may close.
+    /// Has accessors ask the guard about `range`, and about the pages that it may close. Says
+    /// whether it is too small to close one that holds another element.
     #[inline]
-    fn expect_receive(&mut self, range: Range<usize>) {
+    fn expect_receive(&mut self, range: Range<usize>) -> bool {
         if !*self.may_be_claimed.get_mut() {
             self.clear = Clear::all(0..self.len);
         }
         let bytes = bytes_of::<T>(range.clone());
-        // One that is too small to be protected closes no page that holds another element.
-        if self.region.as_ref().is_some_and(|region| region.stages(bytes.len())) {
+        let is_small = self.region.as_ref().is_some_and(|region| region.stages(bytes.len()));
+        if is_small {
             self.clear.exclude(range);
         } else {
             let pages = pages_around(&bytes, sys::page_size());
             self.clear.exclude(pages.start / size_of::<T>()..pages.end.div_ceil(size_of::<T>()));
         }
         self.note_receive();
+        is_small
     }
 
     #[inline]
@@ -129,7 +138,7 @@ impl<T: Element> GuardedVec<T> {
         }
     }
 
-    /// The hints of an idle buffer hold again once a handle gives it back, unless that is early.
+    /// The hints of an idle buffer hold again once a handle gives it back without an error.
     #[inline(always)]
     fn expect_owned_receive(&mut self) {
         if *self.may_be_claimed.get_mut() {
@@ -144,9 +153,9 @@ impl<T: Receivable> GuardedVec<T> {
     pub(crate) fn output<'a>(&'a mut self, selection: Selection<'a>) -> Output<'a, T> {
         assert!(selection.hull().end <= self.len);
         self.refresh();
-        self.expect_receive(selection.hull());
+        let spares_neighbours = self.expect_receive(selection.hull());
         // SAFETY: the buffer is borrowed exclusively, and the elements are initialized.
-        unsafe { Output::new(self.loan(true), selection, Role::Update) }
+        unsafe { Output::new(self.output_loan(spares_neighbours), selection, Role::Update) }
     }
 
     /// All of the capacity, for a receive. With `is_fresh`, the program has not seen the buffer.
@@ -180,13 +189,13 @@ impl<T: Receivable> GuardedVec<T> {
         written: Selection<'a>,
     ) -> Result<(Input<'a, T>, Output<'a, T>)> {
         assert!(written.hull().end <= self.len);
-        self.expect_receive(written.hull());
+        let spares_neighbours = self.expect_receive(written.hull());
         // SAFETY: the buffer is borrowed exclusively, and the elements are initialized. The input
         // reads none that the output writes, or the pair is not returned.
         let (mut input, mut output) = unsafe {
             (
                 self.guarded_input(read, Role::Send, true),
-                Output::new(self.loan(true), written, Role::Update),
+                Output::new(self.output_loan(spares_neighbours), written, Role::Update),
             )
         };
         input.part().check_apart(output.part()).map(|()| (input, output))

@@ -35,6 +35,8 @@ pub(crate) struct Library {
     /// A message that is taken by a matched probe may arrive wrong, or leave a synchronous sender
     /// waiting for ever.
     pub(crate) mishandles_matched_probes: bool,
+    /// A reduction copies its input before any peer reads it.
+    pub(crate) reduces_from_a_copy: bool,
     /// It has constant handles for requests that are complete as they start.
     has_builtin_requests: bool,
     /// The value of `MPI_IN_PLACE`, which `mpi-sys` does not export.
@@ -60,6 +62,7 @@ fn recognise() -> Library {
         ends_communicator_under_lock: false,
         disconnect_waits_for_requests: true,
         mishandles_matched_probes: false,
+        reduces_from_a_copy: false,
         has_builtin_requests: false,
         in_place: None,
     };
@@ -85,8 +88,9 @@ fn recognise() -> Library {
             overruns_receives: false,
             registers_memory: sys::has_rdma_device(),
             ends_communicator_with_request: true,
-            // Seen on 5.0, and not on 4.0. The versions between get the careful answer.
-            ends_communicator_under_lock: mpich_version(&careful.name) > Some((4, 0)),
+            // Seen on 5.0, and not on 4.0. Every other library of the family gets the careful answer.
+            ends_communicator_under_lock: mpich_version(&careful.name).is_none_or(|it| it > (4, 0)),
+            reduces_from_a_copy: true,
             has_builtin_requests: mpich_version(&careful.name).is_some(),
             in_place: Some(usize::MAX),
             ..careful
