@@ -1,141 +1,18 @@
 //! How an operation starts: lease its parts, make its MPI calls, park it.
 
-use std::any::Any;
 use std::cell::Cell;
-use std::ffi::{c_int, c_void};
-use std::ops::Range;
-
-use mpi::Rank;
-use mpi::ffi::{self, MPI_Datatype, MPI_Request};
 
 use super::admit::{admit, admit_all};
 use super::handle::Handle;
 use super::operation::{Family, Operation, Plan, Remains};
 use super::pending::{self, LIFECYCLE};
+use super::starting::Launch;
 use super::{bell, helpers};
 use crate::error::{ErrorKind, Result};
 use crate::guard::{Cancel, Intent, Slot};
 use crate::lease::{BriefInput, BriefOutput, NO_INPUT, NO_OUTPUT, Part, Terms};
-use crate::sys::{self, RunOff};
-use crate::wire::{Comm, Fence, Layout, Overrun, Permit, Request, library};
-
-/// Every transport sends this much without waiting for the receiver, so a fence loses no overlap.
-const EAGER: usize = 4000;
-
-/// An operation that is starting.
-///
-/// Its input and its output hold the elements of the parts, and stay valid until the requests that
-/// are added to it have completed.
-pub(crate) struct Launch<'a> {
-    permit: &'a Permit,
-    operation: &'a mut Operation,
-    layout: &'static Layout,
-    input: *mut u8,
-    output: *mut u8,
-    output_len: usize,
-}
-
-impl<'a> Launch<'a> {
-    #[inline]
-    pub(crate) fn permit(&self) -> &'a Permit {
-        self.permit
-    }
-
-    #[inline]
-    pub(crate) fn layout(&self) -> &'static Layout {
-        self.layout
-    }
-
-    #[inline]
-    pub(crate) fn input(&self) -> *mut c_void {
-        self.input.cast()
-    }
-
-    #[inline]
-    pub(crate) fn output(&self) -> *mut c_void {
-        self.output.cast()
-    }
-
-    /// For the input and the output: whether the elements lie end to end. If not, they lie as in
-    /// the buffer, from the lowest one on.
-    pub(crate) fn are_packed(&self) -> [bool; 2] {
-        [self.operation.input().is_packed(), self.operation.output().is_packed()]
-    }
-
-    /// Gives counts and displacements an address that lasts as long as the operation.
-    pub(crate) fn keep_arrays(&mut self, arrays: impl Iterator<Item = c_int>) -> *const c_int {
-        self.operation.keep_arrays(arrays).as_ptr()
-    }
-
-    /// Has `value` dropped after the operation has completed, on a thread that may call MPI.
-    pub(crate) fn keep(&mut self, value: Box<dyn Any + Send>) {
-        self.operation.keep(value);
-    }
-
-    /// Adds the request that `start` makes, of a send or a collective.
-    ///
-    /// # Safety
-    /// `start` must make one request on `comm`, which uses no memory that the operation does not
-    /// keep.
-    #[inline(always)]
-    pub(crate) unsafe fn request(
-        &mut self,
-        comm: &Comm,
-        start: impl FnOnce(*mut MPI_Request) -> c_int,
-    ) -> Result<()> {
-        // SAFETY: the caller's promise.
-        let request = unsafe { Request::new(start) }?;
-        self.operation.add(request, comm, ffi::MPI_PROC_NULL, 0);
-        Ok(())
-    }
-
-    /// Adds a receive from `source` into `elements` of the output. `start` gets the address, the
-    /// count and the datatype. Unless the message `fits`, one that is too long harms nothing.
-    ///
-    /// # Safety
-    /// `start` must make one such request with just those arguments. With `fits`, the message must
-    /// be known not to be too long.
-    #[inline(always)]
-    pub(crate) unsafe fn receive(
-        &mut self,
-        (comm, source): (&Comm, Rank),
-        elements: Range<usize>,
-        fits: bool,
-        start: impl FnOnce(*mut c_void, c_int, MPI_Datatype, *mut MPI_Request) -> c_int,
-    ) -> Result<()> {
-        let (permit, layout, room) = (self.permit, self.layout(), elements.len());
-        let bytes = elements.start * layout.size()..elements.end * layout.size();
-        assert!(bytes.end <= self.output_len);
-        let in_lease = self.output().wrapping_byte_add(bytes.start);
-        let overrun = if fits { Overrun::Never } else { comm.overrun(permit, source) };
-        let unfenced = match overrun {
-            Overrun::Never => Some(in_lease.cast()),
-            Overrun::StopsAtWall if let Some(pad) = self.operation.use_pad() => Some(pad),
-            Overrun::ToSelf => None,
-            _ if bytes.len() < EAGER => None,
-            Overrun::StopsAtWall => self.operation.landing(bytes, RunOff::Wall),
-            Overrun::Unbounded => self.operation.landing(bytes, RunOff::Long),
-        };
-        // SAFETY: the caller's promise, and the address has room for the elements.
-        let request = unsafe {
-            match unfenced {
-                Some(address) => layout.describe(
-                    permit,
-                    room,
-                    #[inline(always)]
-                    |count, datatype| {
-                        Request::new(|request| start(address.cast(), count, datatype, request))
-                    },
-                ),
-                None => Fence::describe(permit, layout, in_lease, room, move |datatype| {
-                    Request::new(|request| start(in_lease, 1, datatype, request))
-                }),
-            }
-        }?;
-        self.operation.add(request, comm, source, room);
-        Ok(())
-    }
-}
+use crate::sys;
+use crate::wire::{Permit, library};
 
 thread_local! {
     /// A finished operation for this thread's next brief send. One that is complete at once thus
@@ -157,12 +34,13 @@ pub(crate) fn launch(
     let (slot, spare) = LIFECYCLE.begin(sys::thread_token());
     let mut operation = Operation::new(spare, plan);
     let mut lend = |part: &mut Part<'_>| lease(permit, plan, &mut operation, slot, part);
-    let mut started = input.map_or(Ok(()), &mut lend).and_then(|()| output.map_or(Ok(()), lend));
+    let leased = input.map_or(Ok(()), &mut lend).and_then(|()| output.map_or(Ok(()), lend));
     let (input, output) = (operation.input().address(), operation.output().address());
     let (layout, output_len) = (plan.layout, operation.output().len());
-    let launch =
-        &mut Launch { permit, operation: &mut operation, layout, input, output, output_len };
-    started = started.and_then(|()| start(launch));
+    // SAFETY: the leases gave those addresses.
+    let mut launch =
+        unsafe { Launch::new(permit, &mut operation, layout, [input, output], output_len) };
+    let started = leased.and_then(|()| start(&mut launch));
     conclude(permit, slot, operation, started)
 }
 
@@ -170,7 +48,7 @@ pub(crate) fn launch(
 /// and has nothing kept.
 ///
 /// # Safety
-/// The elements must be those of the plan's layout, which must be [dense](Layout::is_dense).
+/// The elements must be those of the plan's layout, which must be dense.
 #[inline(always)]
 pub(crate) unsafe fn launch_brief(
     permit: &Permit,
@@ -193,8 +71,10 @@ pub(crate) unsafe fn launch_brief(
         output.zip(slot).map_or(NO_OUTPUT, |(it, slot)| operation.lend_brief_output(it, slot));
     // Not afterwards, when an atomic update would wait for MPI's stores to land.
     operation.count_brief_paths();
-    let started =
-        start(&mut Launch { permit, operation: &mut operation, layout, input, output, output_len });
+    // SAFETY: the lease gave those addresses, and the caller's promise.
+    let started = start(&mut unsafe {
+        Launch::new(permit, &mut operation, layout, [input, output], output_len)
+    });
     if started.is_err() {
         return conclude(permit, slot.unwrap_or_else(begin_late), operation, started);
     }
