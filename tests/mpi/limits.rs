@@ -186,10 +186,9 @@ fn without_memfd_messages_are_copied() {
     alone().quiet().run(|world| {
         deny(libc::SYS_memfd_create, None);
         check_the_promise(world)?;
-        assert_eq!(
-            (counters().sends_copied, counters().receives_unprotected, counters().faults),
-            (2, 2, 0)
-        );
+        // Whether `recv` can go straight into its buffer depends on the layer.
+        let receives = counters().receives_copied + counters().receives_unprotected;
+        assert_eq!((counters().sends_copied, receives, counters().faults), (2, 2, 0));
         Ok(())
     });
 }
@@ -263,7 +262,8 @@ fn no_memory_is_an_error_that_keeps_the_buffer() {
 
 #[test]
 fn memory_stays_flat_over_a_million_sends() {
-    ranks(2).run(|world| {
+    // Over TCP they take a minute on an idle machine.
+    ranks(2).limit(std::time::Duration::from_secs(600)).run(|world| {
         let peer = world.process_at_rank(1 - world.rank());
         let mut warm = 0;
         for index in 0..1_000_000u32 {
