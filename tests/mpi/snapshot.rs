@@ -1,8 +1,9 @@
 //! The `snapshot` policy: a send's pages are diverted as it starts, so no writer faults or waits.
 
-use std::ffi::c_int;
+use std::ffi::{CString, c_int};
 use std::fs::File;
 use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use guarded_mpi::mpi::collective::SystemOperation;
@@ -32,6 +33,26 @@ fn forbid_faults() {
 fn read_zeroes_into(alias: Alias<u8>, len: usize) {
     let zeroes = File::open("/dev/zero").unwrap();
     assert_eq!(unsafe { libc::read(zeroes.as_raw_fd(), alias.at(0).cast(), len) }, len as isize);
+}
+
+/// Has MPI-IO read `len` copies of `value` from a file. Open MPI's says that it did even if not.
+fn read_by_mpi_io(alias: Alias<u8>, len: usize, value: u8) -> Outcome {
+    let stored = tempfile::NamedTempFile::new()?;
+    std::fs::write(&stored, vec![value; len])?;
+    let path = CString::new(stored.path().as_os_str().as_bytes())?;
+    let (target, count) = (alias.at(0).cast(), c_int::try_from(len)?);
+    let mode = ffi::MPI_MODE_RDONLY as c_int;
+    let codes = unsafe {
+        let (comm, info) = (ffi::RSMPI_COMM_SELF, ffi::RSMPI_INFO_NULL);
+        let mut file = std::mem::zeroed();
+        [
+            ffi::MPI_File_open(comm, path.as_ptr(), mode, info, &mut file),
+            ffi::MPI_File_read(file, target, count, ffi::RSMPI_UINT8_T, ffi::RSMPI_STATUS_IGNORE),
+            ffi::MPI_File_close(&mut file),
+        ]
+    };
+    assert_eq!(codes, [0; 3]);
+    Ok(())
 }
 
 fn assert_undisturbed() {
@@ -97,6 +118,26 @@ fn a_kernel_write_lands_during_every_kind_of_send() {
             read_zeroes_into(aliases[3], len);
             go(1);
             assert_filled(&restarted.wait()?, len, 0);
+        }
+        assert_undisturbed();
+        Ok(())
+    });
+}
+
+#[test]
+fn a_read_by_mpi_io_lands_during_a_send() {
+    under_snapshot(ranks(2)).run(|world| {
+        for len in SIZES {
+            if world.rank() == 1 {
+                expect_later(&[(len, 1)])?;
+                continue;
+            }
+            let mut buffer = guarded_vec![1u8; len];
+            let alias = Alias::of(&mut buffer);
+            let sending = buffer.issend(&world.process_at_rank(1), 0)?;
+            read_by_mpi_io(alias, len, 7)?;
+            go(1);
+            assert_filled(&sending.wait()?, len, 7);
         }
         assert_undisturbed();
         Ok(())
