@@ -186,9 +186,10 @@ fn without_memfd_messages_are_copied() {
     alone().quiet().run(|world| {
         deny(libc::SYS_memfd_create, None);
         check_the_promise(world)?;
-        // Whether `recv` can go straight into its buffer depends on the layer.
-        let receives = counters().receives_copied + counters().receives_unprotected;
-        assert_eq!((counters().sends_copied, receives, counters().faults), (2, 2, 0));
+        assert_eq!((counters().sends_copied, counters().faults), (2, 0));
+        // On `cm`, `recv` cannot go straight into its buffer.
+        let expected = if is_on_cm() { (2, 0) } else { (0, 2) };
+        assert_eq!((counters().receives_copied, counters().receives_unprotected), expected);
         Ok(())
     });
 }
