@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use mpi::ffi::{self, MPI_Comm, MPI_Errhandler};
 
-use super::library::library;
+use super::library::{launcher_mishandles_abort, library};
 use crate::counters::{OPERATIONS_IN_FLIGHT, SENDS_PROTECTED};
 use crate::error::{Error, ErrorKind, Result};
 use crate::{report, sys};
@@ -80,9 +80,7 @@ pub(crate) fn end_job(code: i32) -> ! {
     // Another thread may hold MPI's lock for good. The launcher ends a job that has lost a rank.
     const LONGEST_ABORT: Duration = Duration::from_secs(3);
     thread::sleep(FORWARDING);
-    // Open MPI 5's launcher can deadlock on an abort while another rank is finalizing, in plain C
-    // too. It does not on a rank that exits, for which it ends the job as well.
-    if std::env::var_os("PRTE_LAUNCHED").is_some() {
+    if launcher_mishandles_abort() {
         sys::exit_at_once(code);
     }
     let _ = thread::Builder::new().spawn(move || {

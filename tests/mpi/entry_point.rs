@@ -165,7 +165,7 @@ fn a_failure_that_the_program_handled_does_not_fail_the_job() {
 #[test]
 fn an_error_ends_the_job_while_another_rank_finalizes() {
     let mut job = ranks(2).promptly().fails().prints("rank 0: error: too late");
-    // That launcher deadlocks on a few such aborts in a hundred, so there must be none.
+    // Open MPI 5's launcher deadlocks on a few such aborts in a hundred, so there must be none.
     if guarded_mpi::mpi::environment::library_version().unwrap().contains("Open MPI v5") {
         job = job.prints_times("MPI_ABORT", 0);
     }

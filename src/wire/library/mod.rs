@@ -50,6 +50,12 @@ pub(crate) fn library() -> &'static Library {
     &LIBRARY
 }
 
+/// Whether the launcher can deadlock on `MPI_Abort` while another rank is finalizing, yet ends the
+/// job for a rank that exits. Open MPI 5's does, in plain C too. Unlike `library`, it calls no MPI.
+pub(super) fn launcher_mishandles_abort() -> bool {
+    std::env::var_os("PRTE_LAUNCHED").is_some()
+}
+
 fn recognise() -> Library {
     let version = mpi::environment::library_version().unwrap_or_default();
     let first_words = version.split(['\n', ',', '\0']).next().unwrap_or_default();
