@@ -6,7 +6,7 @@ mod datatype;
 mod errors;
 mod fence;
 mod function;
-mod library;
+pub(crate) mod library;
 mod reduction;
 mod repeats;
 mod request;

@@ -3,6 +3,7 @@
 //! The rest of the crate asks about properties, never about a vendor. A library that is not
 //! recognised gets the careful answer to each.
 
+pub(crate) mod faults;
 mod open_mpi;
 
 use std::ffi::{c_int, c_void};

@@ -1,0 +1,1 @@
+//! The wrong results that libraries give, and the ways round them.
