@@ -1,5 +1,5 @@
 # Each target installs MPI and libclang if they are missing.
-# MPI=openmpi, mpich, openmpi5 or mpich5 picks one; the default is the one on the PATH.
+# MPI=openmpi, mpich, openmpi5, mpich5, intel, intel-abi or mvapich picks one; the default is the one on the PATH.
 # LAYER=ucx or cm picks one of Open MPI's point-to-point layers instead of ob1.
 
 RANKS ?= 2

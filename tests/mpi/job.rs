@@ -226,7 +226,8 @@ pub(crate) fn launcher() -> Command {
         let version = version.unwrap_or_else(|error| {
             panic!("cannot run {} ({error}): install MPI, or set MPIEXEC", words[0])
         });
-        if String::from_utf8_lossy(&version.stdout).contains("HYDRA") {
+        let version = String::from_utf8_lossy(&version.stdout);
+        if version.contains("HYDRA") || version.contains("Intel") {
             words.extend(["-hosts", "127.0.0.1"].map(String::from));
         }
         words
