@@ -50,6 +50,8 @@ pub(super) struct Arguments {
     pub(super) send: *mut c_void,
     pub(super) receive: *mut c_void,
     pub(super) datatype: MPI_Datatype,
+    /// For the output, in a call that never sends from there.
+    pub(super) receiving: MPI_Datatype,
     pub(super) send_counts: *const c_int,
     pub(super) send_starts: *const c_int,
     pub(super) receive_counts: *const c_int,
@@ -235,6 +237,7 @@ impl<'c> Collective<'c> {
     ) -> Result<()> {
         let (send, receive) = (launch.input(), launch.output());
         let (datatype, root) = (launch.layout().datatype(), self.root.unwrap_or(0));
+        let receiving = launch.layout().receiving();
         // SAFETY: the caller's promise, and the operation keeps the input and the output.
         unsafe {
             launch.request(&self.comm, |request| {
@@ -242,6 +245,7 @@ impl<'c> Collective<'c> {
                     send,
                     receive,
                     datatype,
+                    receiving,
                     send_counts,
                     send_starts,
                     receive_counts,

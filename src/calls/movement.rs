@@ -84,7 +84,15 @@ impl Collective<'_> {
                 let (lens, starts, request) = (a.receive_counts, a.receive_starts, a.request);
                 match (has_root, counts) {
                     (true, Counts::Equal) => ffi::MPI_Igather(
-                        send, count, datatype, receive, count, datatype, root, comm, request,
+                        send,
+                        count,
+                        datatype,
+                        receive,
+                        count,
+                        a.receiving,
+                        root,
+                        comm,
+                        request,
                     ),
                     (true, Counts::Variable) => ffi::MPI_Igatherv(
                         send, count, datatype, receive, lens, starts, datatype, root, comm, request,
@@ -124,7 +132,15 @@ impl Collective<'_> {
                 let (lens, starts, request) = (a.send_counts, a.send_starts, a.request);
                 match counts {
                     Counts::Equal => ffi::MPI_Iscatter(
-                        send, count, datatype, receive, count, datatype, root, comm, request,
+                        send,
+                        count,
+                        datatype,
+                        receive,
+                        count,
+                        a.receiving,
+                        root,
+                        comm,
+                        request,
                     ),
                     Counts::Variable => ffi::MPI_Iscatterv(
                         send, lens, starts, datatype, receive, count, datatype, root, comm, request,

@@ -62,24 +62,27 @@ impl<T: Receivable> Operator<T> {
         Self(Kind::Function(Arc::new(Pairwise(function, PhantomData)), true), PhantomData)
     }
 
-    /// `call` names the collective in an error.
+    /// `call` names the collective in an error, and `scatters` says that it is a reduce-scatter.
     #[inline]
-    pub(super) fn reducer(self, permit: &Permit, call: &str) -> Result<Reducer> {
+    pub(super) fn reducer(self, permit: &Permit, call: &str, scatters: bool) -> Result<Reducer> {
         let layout = Layout::of::<T>(permit)?;
+        let in_call =
+            |error: Error| Error::new(error.kind(), format_args!("{call} failed: {error}"));
         match self.0 {
             Kind::System(system) => {
-                let (op, in_call) = (system.as_raw(), |error: Error| {
-                    Error::new(error.kind(), format_args!("{call} failed: {error}"))
-                });
-                let scalar = layout.scalar_for(op).map_err(in_call)?;
+                let scalar = layout.scalar_for(system.as_raw()).map_err(in_call)?;
                 Ok(Reducer {
-                    op,
+                    op: scalar.trusted(permit, system.as_raw()).map_err(in_call)?,
                     datatype: scalar.datatype,
                     units: scalar.per_element,
                     function: None,
                 })
             }
             Kind::Function(combine, commutes) => {
+                let layout = match scatters && !commutes {
+                    true => layout.for_ordered_scatter(permit).map_err(in_call)?,
+                    false => layout,
+                };
                 // SAFETY: it combines `T`.
                 let function = unsafe { Function::new(permit, layout, combine, commutes) }?;
                 Ok(Reducer {

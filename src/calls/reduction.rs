@@ -45,7 +45,7 @@ impl Collective<'_> {
             check_len("receive", output.count(), len)?;
         }
         let Reducer { op, datatype, units, function } =
-            operator.reducer(self.permit(), self.name())?;
+            operator.reducer(self.permit(), self.name(), false)?;
         let count = int(len.saturating_mul(units))?;
         let unknown = || {
             Error::new(
@@ -94,7 +94,7 @@ impl Collective<'_> {
             Counts::Variable => self.root_blocks("send", input.part(), output.count()),
         }?;
         let Reducer { op, datatype, units, function } =
-            operator.reducer(self.permit(), self.name())?;
+            operator.reducer(self.permit(), self.name(), true)?;
         int(input.count().saturating_mul(units))?;
         let count = int(output.count() * units)?;
         let blocks = blocks.map(|sent| Division {

@@ -9,6 +9,7 @@ use mpi::ffi::{self, MPI_Aint, MPI_Datatype, MPI_Op};
 use mpi::traits::AsRaw;
 
 use super::errors::checked;
+use super::library::faults;
 use super::reduction::{Scalar, envelope};
 use super::session::Permit;
 use crate::element::Element;
@@ -27,6 +28,8 @@ pub(crate) struct Layout {
     name: &'static str,
     /// Its extent is `size`. It is live until finalize.
     datatype: MPI_Datatype,
+    /// The same bytes in the same order, for a call that only receives with it.
+    receiving: MPI_Datatype,
     is_predefined: bool,
     size: usize,
     /// The bytes in a message, which leaves out the gaps.
@@ -35,6 +38,8 @@ pub(crate) struct Layout {
     /// Some byte is in the datatype twice, which MPI allows only for sending.
     has_overlaps: bool,
     scalar: Option<Scalar>,
+    /// The layout for an ordered reduce-scatter, if that needs another.
+    stretched: OnceLock<&'static Layout>,
     next: OnceLock<&'static Layout>,
 }
 
@@ -75,6 +80,31 @@ impl Layout {
     #[inline]
     pub(crate) fn datatype(&self) -> MPI_Datatype {
         self.datatype
+    }
+
+    /// The datatype for a call that only receives with it, and never sends.
+    #[inline]
+    pub(crate) fn receiving(&self) -> MPI_Datatype {
+        self.receiving
+    }
+
+    /// The layout for a reduce-scatter by an operator that does not commute.
+    pub(crate) fn for_ordered_scatter(&'static self, _: &Permit) -> Result<&'static Self> {
+        let is_at_an_end = |gap: &Range<usize>| gap.start == 0 || gap.end == self.size;
+        if !self.gaps.iter().any(is_at_an_end) || !faults::spaces_by_true_extent() {
+            return Ok(self);
+        }
+        if let Some(stretched) = self.stretched.get() {
+            return Ok(stretched);
+        }
+        // SAFETY: the permit allows the calls, and the new datatype is freed after its last use.
+        let layout = unsafe {
+            let mut datatype = faults::stretched(self.datatype, self.size, self.name)?;
+            let layout = inspect(self.element, self.name, self.size, datatype);
+            ffi::MPI_Type_free(&mut datatype);
+            layout?
+        };
+        Ok(self.stretched.get_or_init(|| Box::leak(Box::new(layout))))
     }
 
     #[inline]
@@ -124,11 +154,22 @@ impl Layout {
         count: usize,
         start: impl FnOnce(c_int, MPI_Datatype) -> Result<R>,
     ) -> Result<R> {
+        self.describe_as(permit, self.datatype, count, start)
+    }
+
+    #[inline(always)]
+    fn describe_as<R>(
+        &self,
+        permit: &Permit,
+        element: MPI_Datatype,
+        count: usize,
+        start: impl FnOnce(c_int, MPI_Datatype) -> Result<R>,
+    ) -> Result<R> {
         let (count, mut whole) = match c_int::try_from(count) {
             Ok(count) => (count, None),
-            Err(_) => (1, Some(self.as_one(permit, count)?)),
+            Err(_) => (1, Some(self.as_one(permit, element, count)?)),
         };
-        let started = start(count, whole.unwrap_or(self.datatype));
+        let started = start(count, whole.unwrap_or(element));
         if let Some(whole) = &mut whole {
             // SAFETY: the permit allows the call. MPI keeps a freed type while a request uses it.
             unsafe { ffi::MPI_Type_free(whole) };
@@ -137,14 +178,14 @@ impl Layout {
     }
 
     #[cold]
-    fn as_one(&self, _: &Permit, count: usize) -> Result<MPI_Datatype> {
-        let mut block = self.datatype;
+    fn as_one(&self, _: &Permit, element: MPI_Datatype, count: usize) -> Result<MPI_Datatype> {
+        let mut block = element;
         let lengths = [(count / BLOCK) as c_int, (count % BLOCK) as c_int];
         let offsets = [0, (count / BLOCK * BLOCK * self.size) as MPI_Aint];
         // SAFETY: the permit allows the calls, and the datatypes are live.
         unsafe {
-            checked(|| ffi::MPI_Type_contiguous(BLOCK as c_int, self.datatype, &mut block))?;
-            let whole = structure(lengths, offsets, [block, self.datatype]);
+            checked(|| ffi::MPI_Type_contiguous(BLOCK as c_int, element, &mut block))?;
+            let whole = structure(lengths, offsets, [block, element]);
             ffi::MPI_Type_free(&mut block);
             whole
         }
@@ -178,7 +219,7 @@ unsafe fn inspect(
     size: usize,
     given: MPI_Datatype,
 ) -> Result<Layout> {
-    let (mut start, mut len, mut packed, mut datatype) = (0, 0, 0, given);
+    let (mut start, mut len, mut packed) = (0, 0, 0);
     // SAFETY: the caller's promise.
     unsafe {
         checked(|| ffi::MPI_Type_get_true_extent(given, &mut start, &mut len))?;
@@ -194,42 +235,101 @@ unsafe fn inspect(
         let has_overlaps = covered != packed as usize;
         let scalar = Scalar::within(given)?.filter(|_| gaps.is_empty());
         let is_predefined = envelope(given)? == [0; 3] && gaps.is_empty();
-        if !is_predefined {
-            // MPI's idea of the extent may not be Rust's, as with `repr(align)`.
-            checked(|| ffi::MPI_Type_create_resized(given, 0, size as MPI_Aint, &mut datatype))?;
-            checked(|| ffi::MPI_Type_commit(&mut datatype))?;
+        let datatype = if is_predefined { given } else { resized(given, size)? };
+        let mut receiving = datatype;
+        let is_struct = !is_predefined && scalar.is_none();
+        if is_struct && !has_overlaps && faults::loses_split_numbers() {
+            let mut bytes = faults::as_bytes(&find_runs(given, size, packed, &gaps)?)?;
+            receiving = resized(bytes, size)?;
+            checked(|| ffi::MPI_Type_free(&mut bytes))?;
         }
-        let next = OnceLock::new();
         Ok(Layout {
             element,
             name,
             datatype,
+            receiving,
             is_predefined,
             size,
             packed: packed as usize,
             has_overlaps,
             gaps,
             scalar,
-            next,
+            stretched: OnceLock::new(),
+            next: OnceLock::new(),
         })
     }
+}
+
+/// A committed `datatype` of extent `size`. MPI's own idea may not be Rust's, as with `repr(align)`.
+///
+/// # Safety
+/// As for `inspect`.
+unsafe fn resized(datatype: MPI_Datatype, size: usize) -> Result<MPI_Datatype> {
+    let mut resized = datatype;
+    // SAFETY: the caller's promise.
+    unsafe {
+        checked(|| ffi::MPI_Type_create_resized(datatype, 0, size as MPI_Aint, &mut resized))?;
+        checked(|| ffi::MPI_Type_commit(&mut resized)).map(|()| resized)
+    }
+}
+
+/// What MPI makes of `size` zeroes when it unpacks the `message` of one element into them.
+///
+/// # Safety
+/// As for `inspect`, and the datatype must lie within `size` bytes.
+unsafe fn unpack(datatype: MPI_Datatype, size: usize, message: &[u8]) -> Result<Vec<u8>> {
+    let (mut element, len) = (vec![0u8; size], message.len() as c_int);
+    // SAFETY: the caller's promise, and the buffers are as long as MPI is told.
+    checked(|| unsafe {
+        let (source, target) = (message.as_ptr().cast(), element.as_mut_ptr().cast());
+        ffi::MPI_Unpack(source, len, &mut 0, target, 1, datatype, ffi::RSMPI_COMM_SELF)
+    })?;
+    Ok(element)
+}
+
+/// The bytes of an element in the order of a message. MPI unpacks one whose bytes are their own
+/// positions, a digit at a time.
+///
+/// # Safety
+/// As for `unpack`.
+unsafe fn find_runs(
+    datatype: MPI_Datatype,
+    size: usize,
+    packed: c_int,
+    gaps: &[Range<usize>],
+) -> Result<Vec<Range<usize>>> {
+    let mut positions = vec![0u32; size];
+    for shift in (0..=packed.ilog2()).step_by(8) {
+        let digits: Vec<u8> = (0..packed).map(|position| (position >> shift) as u8).collect();
+        // SAFETY: the caller's promise.
+        let element = unsafe { unpack(datatype, size, &digits) }?;
+        for (position, digit) in positions.iter_mut().zip(element) {
+            *position |= u32::from(digit) << shift;
+        }
+    }
+    gaps.iter().for_each(|gap| positions[gap.clone()].fill(u32::MAX));
+    let (mut runs, mut start) = (Vec::new(), 0);
+    for run in positions.chunk_by(|&before, &after| before.checked_add(1) == Some(after)) {
+        if run[0] != u32::MAX {
+            runs.push(start..start + run.len());
+        }
+        start += run.len();
+    }
+    runs.sort_by_key(|run| positions[run.start]);
+    Ok(runs)
 }
 
 /// Has MPI unpack one element of ones into zeroes, and sees which stay.
 ///
 /// # Safety
-/// As for `inspect`, and the datatype must lie within `size` bytes.
+/// As for `unpack`.
 unsafe fn find_gaps(
     datatype: MPI_Datatype,
     size: usize,
     packed: c_int,
 ) -> Result<Vec<Range<usize>>> {
-    let (ones, mut element) = (vec![u8::MAX; packed as usize], vec![0u8; size]);
-    // SAFETY: the caller's promise, and the buffers are as long as MPI is told.
-    checked(|| unsafe {
-        let (source, target) = (ones.as_ptr().cast(), element.as_mut_ptr().cast());
-        ffi::MPI_Unpack(source, packed, &mut 0, target, 1, datatype, ffi::RSMPI_COMM_SELF)
-    })?;
+    // SAFETY: the caller's promise.
+    let element = unsafe { unpack(datatype, size, &vec![u8::MAX; packed as usize]) }?;
     let (mut gaps, mut start) = (Vec::new(), 0);
     for run in element.chunk_by(u8::eq) {
         if run[0] == 0 {
@@ -243,8 +343,12 @@ unsafe fn find_gaps(
 /// # Safety
 /// No layout may be used again.
 pub(crate) unsafe fn free_layouts(_: &Permit) {
-    for mut datatype in known().filter(|layout| !layout.is_predefined).map(Layout::datatype) {
-        // SAFETY: `inspect` made the type, and this is its last use.
-        let _ = checked(|| unsafe { ffi::MPI_Type_free(&mut datatype) });
+    let stretched = known().filter_map(|layout| layout.stretched.get().copied());
+    for layout in known().chain(stretched).filter(|layout| !layout.is_predefined) {
+        let receiving = Some(layout.receiving).filter(|&it| it != layout.datatype);
+        for mut datatype in receiving.into_iter().chain([layout.datatype]) {
+            // SAFETY: `inspect` made the type, and this is its last use.
+            let _ = checked(|| unsafe { ffi::MPI_Type_free(&mut datatype) });
+        }
     }
 }

@@ -5,6 +5,8 @@ use std::ffi::{CStr, c_int};
 use mpi::ffi::{self, MPI_Datatype, MPI_Op};
 
 use super::errors::checked;
+use super::library::faults::Integers;
+use super::session::Permit;
 use crate::error::{Result, ensure};
 
 /// A predefined datatype, of which an element is one or several.
@@ -13,6 +15,7 @@ pub(crate) struct Scalar {
     pub(crate) datatype: MPI_Datatype,
     pub(crate) per_element: usize,
     class: Class,
+    integers: Option<Integers>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -81,7 +84,21 @@ impl Scalar {
             ffi::MPI_Type_get_name(datatype, name.as_mut_ptr().cast(), &mut len)
         })?;
         let name = CStr::from_bytes_until_nul(&name).unwrap_or_default().to_string_lossy();
-        Ok(Class::of(&name).map(|class| Self { datatype, per_element: 1, class }))
+        let Some(class) = Class::of(&name) else { return Ok(None) };
+        let mut width = 0;
+        // SAFETY: the caller's promise.
+        checked(|| unsafe { ffi::MPI_Type_size(datatype, &mut width) })?;
+        let integers = match class {
+            Class::Integer => Integers::new(datatype, &name, width as usize),
+            _ => None,
+        };
+        Ok(Some(Self { datatype, per_element: 1, class, integers }))
+    }
+
+    /// The predefined `op`, or where the library gets that wrong, one that stands in for it.
+    #[inline]
+    pub(crate) fn trusted(&self, permit: &Permit, op: MPI_Op) -> Result<MPI_Op> {
+        self.integers.as_ref().map_or(Ok(op), |integers| integers.trusted(permit, op))
     }
 
     /// `scalar`, if MPI defines `op` for it. `element` names the type.

@@ -1,1 +1,12 @@
 //! The wrong results that libraries give, and the ways round them.
+//!
+//! No way round changes the algorithm that the library picks or the bytes of a message, so a peer
+//! may make the ordinary call.
+
+mod arithmetic;
+mod padding;
+
+pub(in crate::wire) use arithmetic::Integers;
+pub(in crate::wire) use padding::{
+    as_bytes, loses_split_numbers, spaces_by_true_extent, stretched,
+};
