@@ -38,12 +38,23 @@ enum Kind {
     Function(Arc<dyn Combine>, bool),
 }
 
+/// Who gets the result of a reduction.
+#[derive(Clone, Copy)]
+pub(super) enum Receivers {
+    Root,
+    All,
+    /// Each rank gets a block of it.
+    Scattered,
+}
+
 /// What the MPI call is given for an operator.
 pub(super) struct Reducer {
     pub(super) op: MPI_Op,
     pub(super) datatype: MPI_Datatype,
     /// How many of `datatype` make an element.
     pub(super) units: usize,
+    /// How many bytes to add to the addresses of the input and the output.
+    pub(super) origin: usize,
     /// It must outlive the operation.
     pub(super) function: Option<Function>,
 }
@@ -62,9 +73,14 @@ impl<T: Receivable> Operator<T> {
         Self(Kind::Function(Arc::new(Pairwise(function, PhantomData)), true), PhantomData)
     }
 
-    /// `call` names the collective in an error, and `scatters` says that it is a reduce-scatter.
+    /// `call` names the collective in an error.
     #[inline]
-    pub(super) fn reducer(self, permit: &Permit, call: &str, scatters: bool) -> Result<Reducer> {
+    pub(super) fn reducer(
+        self,
+        permit: &Permit,
+        call: &str,
+        receivers: Receivers,
+    ) -> Result<Reducer> {
         let layout = Layout::of::<T>(permit)?;
         let in_call =
             |error: Error| Error::new(error.kind(), format_args!("{call} failed: {error}"));
@@ -75,20 +91,24 @@ impl<T: Receivable> Operator<T> {
                     op: scalar.trusted(permit, system.as_raw()).map_err(in_call)?,
                     datatype: scalar.datatype,
                     units: scalar.per_element,
+                    origin: 0,
                     function: None,
                 })
             }
             Kind::Function(combine, commutes) => {
-                let layout = match scatters && !commutes {
-                    true => layout.for_ordered_scatter(permit).map_err(in_call)?,
-                    false => layout,
+                let layout = match receivers {
+                    Receivers::Root if commutes => layout.for_commutative_reduce(permit),
+                    Receivers::Scattered if !commutes => layout.for_ordered_scatter(permit),
+                    _ => Ok(layout),
                 };
+                let layout = layout.map_err(in_call)?;
                 // SAFETY: it combines `T`.
                 let function = unsafe { Function::new(permit, layout, combine, commutes) }?;
                 Ok(Reducer {
                     op: function.op(),
                     datatype: function.datatype(),
                     units: 1,
+                    origin: layout.origin(),
                     function: Some(function),
                 })
             }
@@ -124,6 +144,8 @@ struct Pairwise<T, F>(F, PhantomData<fn(T, T) -> T>);
 
 impl<T: Receivable, F: Fn(T, T) -> T + Send + Sync> Combine for Pairwise<T, F> {
     unsafe fn combine(&self, layout: &Layout, earlier: *const u8, later: *mut u8, count: usize) {
+        let (earlier, later) =
+            (earlier.wrapping_sub(layout.origin()), later.wrapping_sub(layout.origin()));
         // SAFETY: the caller's promise. Only the bytes that MPI has are touched, the gaps of each
         // argument are zeroes, and any bytes are valid for a `T`.
         unsafe {

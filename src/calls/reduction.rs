@@ -8,7 +8,7 @@ use mpi::ffi;
 use super::blocks::{check_len, int};
 use super::collective::{Collective, Division, Sides};
 use super::movement::Counts;
-use super::operator::{Operator, Reducer};
+use super::operator::{Operator, Receivers, Reducer};
 use crate::element::Receivable;
 use crate::error::{Error, ErrorKind, Result};
 use crate::lease::{Input, Output};
@@ -44,8 +44,9 @@ impl Collective<'_> {
         if self.is_root() {
             check_len("receive", output.count(), len)?;
         }
-        let Reducer { op, datatype, units, function } =
-            operator.reducer(self.permit(), self.name(), false)?;
+        let receivers = if has_root { Receivers::Root } else { Receivers::All };
+        let Reducer { op, datatype, units, origin, function } =
+            operator.reducer(self.permit(), self.name(), receivers)?;
         let count = int(len.saturating_mul(units))?;
         let unknown = || {
             Error::new(
@@ -60,8 +61,8 @@ impl Collective<'_> {
         // SAFETY: see the module's comment.
         unsafe {
             self.reducing().start::<T>(Sides { kept: boxed(function), ..sides }, |a| {
-                let (send, receive, comm, request) =
-                    (in_place.unwrap_or(a.send), a.receive, a.comm, a.request);
+                let [send, receive] = [a.send, a.receive].map(|it| it.wrapping_byte_add(origin));
+                let (send, comm, request) = (in_place.unwrap_or(send), a.comm, a.request);
                 match reduction {
                     Reduction::Whole if has_root => {
                         ffi::MPI_Ireduce(send, receive, count, datatype, op, a.root, comm, request)
@@ -93,8 +94,8 @@ impl Collective<'_> {
             }
             Counts::Variable => self.root_blocks("send", input.part(), output.count()),
         }?;
-        let Reducer { op, datatype, units, function } =
-            operator.reducer(self.permit(), self.name(), true)?;
+        let Reducer { op, datatype, units, origin, function } =
+            operator.reducer(self.permit(), self.name(), Receivers::Scattered)?;
         int(input.count().saturating_mul(units))?;
         let count = int(output.count() * units)?;
         let blocks = blocks.map(|sent| Division {
@@ -110,19 +111,22 @@ impl Collective<'_> {
         };
         // SAFETY: see the module's comment.
         unsafe {
-            self.start::<T>(sides, |a| match counts {
-                Counts::Equal => ffi::MPI_Ireduce_scatter_block(
-                    a.send, a.receive, count, datatype, op, a.comm, a.request,
-                ),
-                Counts::Variable => ffi::MPI_Ireduce_scatter(
-                    a.send,
-                    a.receive,
-                    a.send_counts,
-                    datatype,
-                    op,
-                    a.comm,
-                    a.request,
-                ),
+            self.start::<T>(sides, |a| {
+                let [send, receive] = [a.send, a.receive].map(|it| it.wrapping_byte_add(origin));
+                match counts {
+                    Counts::Equal => ffi::MPI_Ireduce_scatter_block(
+                        send, receive, count, datatype, op, a.comm, a.request,
+                    ),
+                    Counts::Variable => ffi::MPI_Ireduce_scatter(
+                        send,
+                        receive,
+                        a.send_counts,
+                        datatype,
+                        op,
+                        a.comm,
+                        a.request,
+                    ),
+                }
             })
         }
     }

@@ -32,14 +32,17 @@ pub(crate) struct Layout {
     receiving: MPI_Datatype,
     is_predefined: bool,
     size: usize,
+    /// It is 0 except in a variant.
+    origin: usize,
     /// The bytes in a message, which leaves out the gaps.
     packed: usize,
     gaps: Vec<Range<usize>>,
     /// Some byte is in the datatype twice, which MPI allows only for sending.
     has_overlaps: bool,
     scalar: Option<Scalar>,
-    /// The layout for an ordered reduce-scatter, if that needs another.
+    /// Variants for the reductions that some library gets wrong with this one.
     stretched: OnceLock<&'static Layout>,
+    shifted: OnceLock<&'static Layout>,
     next: OnceLock<&'static Layout>,
 }
 
@@ -88,23 +91,65 @@ impl Layout {
         self.receiving
     }
 
-    /// The layout for a reduce-scatter by an operator that does not commute.
+    /// How far into an element the address lies that MPI is given for it.
+    #[inline]
+    pub(crate) fn origin(&self) -> usize {
+        self.origin
+    }
+
+    /// The layout for a reduce-scatter by a function that does not commute.
     pub(crate) fn for_ordered_scatter(&'static self, _: &Permit) -> Result<&'static Self> {
         let is_at_an_end = |gap: &Range<usize>| gap.start == 0 || gap.end == self.size;
         if !self.gaps.iter().any(is_at_an_end) || !faults::spaces_by_true_extent() {
             return Ok(self);
         }
-        if let Some(stretched) = self.stretched.get() {
-            return Ok(stretched);
+        // SAFETY: the permit allows the calls, and the fields stay where they are.
+        unsafe {
+            self.variant(&self.stretched, 0, || {
+                faults::stretched(self.datatype, self.size, self.name)
+            })
         }
-        // SAFETY: the permit allows the calls, and the new datatype is freed after its last use.
-        let layout = unsafe {
-            let mut datatype = faults::stretched(self.datatype, self.size, self.name)?;
-            let layout = inspect(self.element, self.name, self.size, datatype);
-            ffi::MPI_Type_free(&mut datatype);
-            layout?
+    }
+
+    /// The layout for a reduction to a root by a function that commutes.
+    pub(crate) fn for_commutative_reduce(&'static self, _: &Permit) -> Result<&'static Self> {
+        match self.gaps.first() {
+            // SAFETY: the permit allows the calls, and the fields move down by the origin.
+            Some(&Range { start: 0, end }) if faults::ignores_leading_gap() => unsafe {
+                self.variant(&self.shifted, end, || faults::shifted(self.datatype, end))
+            },
+            _ => Ok(self),
+        }
+    }
+
+    /// The layout in `slot`, which at first is this one with the datatype that `make` gives.
+    ///
+    /// # Safety
+    /// This thread must be allowed to call MPI. From `origin`, the new datatype must name the same
+    /// bytes as this one.
+    unsafe fn variant(
+        &self,
+        slot: &OnceLock<&'static Self>,
+        origin: usize,
+        make: impl FnOnce() -> Result<MPI_Datatype>,
+    ) -> Result<&'static Self> {
+        if let Some(variant) = slot.get() {
+            return Ok(variant);
+        }
+        // SAFETY: the caller's promise, and what `make` gives has no other owner.
+        let datatype = unsafe { into_resized(make()?, self.size) }?;
+        let variant = Self {
+            datatype,
+            receiving: datatype,
+            origin,
+            gaps: self.gaps.clone(),
+            scalar: None,
+            stretched: OnceLock::new(),
+            shifted: OnceLock::new(),
+            next: OnceLock::new(),
+            ..*self
         };
-        Ok(self.stretched.get_or_init(|| Box::leak(Box::new(layout))))
+        Ok(slot.get_or_init(|| Box::leak(Box::new(variant))))
     }
 
     #[inline]
@@ -239,9 +284,8 @@ unsafe fn inspect(
         let mut receiving = datatype;
         let is_struct = !is_predefined && scalar.is_none();
         if is_struct && !has_overlaps && faults::loses_split_numbers() {
-            let mut bytes = faults::as_bytes(&find_runs(given, size, packed, &gaps)?)?;
-            receiving = resized(bytes, size)?;
-            checked(|| ffi::MPI_Type_free(&mut bytes))?;
+            let runs = find_runs(given, size, packed, &gaps)?;
+            receiving = into_resized(faults::as_bytes(&runs)?, size)?;
         }
         Ok(Layout {
             element,
@@ -250,11 +294,13 @@ unsafe fn inspect(
             receiving,
             is_predefined,
             size,
+            origin: 0,
             packed: packed as usize,
             has_overlaps,
             gaps,
             scalar,
             stretched: OnceLock::new(),
+            shifted: OnceLock::new(),
             next: OnceLock::new(),
         })
     }
@@ -270,6 +316,19 @@ unsafe fn resized(datatype: MPI_Datatype, size: usize) -> Result<MPI_Datatype> {
     unsafe {
         checked(|| ffi::MPI_Type_create_resized(datatype, 0, size as MPI_Aint, &mut resized))?;
         checked(|| ffi::MPI_Type_commit(&mut resized)).map(|()| resized)
+    }
+}
+
+/// As `resized`, and frees `datatype`.
+///
+/// # Safety
+/// As for `inspect`, and the caller must own `datatype`.
+unsafe fn into_resized(mut datatype: MPI_Datatype, size: usize) -> Result<MPI_Datatype> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let resized = resized(datatype, size);
+        ffi::MPI_Type_free(&mut datatype);
+        resized
     }
 }
 
@@ -343,11 +402,11 @@ unsafe fn find_gaps(
 /// # Safety
 /// No layout may be used again.
 pub(crate) unsafe fn free_layouts(_: &Permit) {
-    let stretched = known().filter_map(|layout| layout.stretched.get().copied());
-    for layout in known().chain(stretched).filter(|layout| !layout.is_predefined) {
+    let variants = known().flat_map(|it| [it.stretched.get(), it.shifted.get()]).flatten().copied();
+    for layout in known().chain(variants).filter(|layout| !layout.is_predefined) {
         let receiving = Some(layout.receiving).filter(|&it| it != layout.datatype);
         for mut datatype in receiving.into_iter().chain([layout.datatype]) {
-            // SAFETY: `inspect` made the type, and this is its last use.
+            // SAFETY: the layout owns the type, and this is its last use.
             let _ = checked(|| unsafe { ffi::MPI_Type_free(&mut datatype) });
         }
     }

@@ -8,5 +8,5 @@ mod padding;
 
 pub(in crate::wire) use arithmetic::Integers;
 pub(in crate::wire) use padding::{
-    as_bytes, loses_split_numbers, spaces_by_true_extent, stretched,
+    as_bytes, ignores_leading_gap, loses_split_numbers, shifted, spaces_by_true_extent, stretched,
 };

@@ -7,7 +7,7 @@ use mpi::ffi::{self, MPI_Aint, MPI_Datatype};
 
 use crate::error::{Result, ensure};
 use crate::wire::errors::checked;
-use crate::wire::library::library;
+use crate::wire::library::{library, open_mpi};
 
 fn is_named(names: &[&str]) -> bool {
     names.iter().any(|name| library().name.contains(name))
@@ -91,4 +91,24 @@ pub(in crate::wire) unsafe fn stretched(
         library().name
     );
     Ok(whole)
+}
+
+/// Whether a long reduction to a root, by an operator that commutes, writes past its own buffer
+/// when a datatype's first byte is not the element's.
+pub(in crate::wire) fn ignores_leading_gap() -> bool {
+    open_mpi::is_loaded()
+}
+
+/// `datatype` as seen from `origin` bytes into an element. The caller frees it.
+///
+/// # Safety
+/// This thread must be allowed to call MPI, and `datatype` must be live.
+pub(in crate::wire) unsafe fn shifted(
+    datatype: MPI_Datatype,
+    origin: usize,
+) -> Result<MPI_Datatype> {
+    let (offset, mut shifted) = (-(origin as MPI_Aint), datatype);
+    // SAFETY: the caller's promise.
+    checked(|| unsafe { ffi::MPI_Type_create_hindexed(1, &1, &offset, datatype, &mut shifted) })?;
+    Ok(shifted)
 }
