@@ -1,5 +1,8 @@
 //! Serializable values.
 
+mod samples;
+mod values;
+
 use guarded_mpi::{ANY_TAG, OptionalPeer, serialized};
 use serde::{Deserialize, Serialize};
 
@@ -13,6 +16,10 @@ enum Task {
 
 fn task(bytes: usize) -> Task {
     Task::Solve { name: "x".repeat(bytes), tolerance: Some(1e-9), cells: vec![7, u32::MAX] }
+}
+
+fn with_checksum(body: &[u8]) -> Vec<u8> {
+    [body, &crc32fast::hash(body).to_le_bytes()].concat()
 }
 
 #[test]
@@ -76,8 +83,7 @@ fn every_flipped_bit_and_every_cut_is_noticed() {
 #[test]
 fn a_right_checksum_does_not_excuse_a_bad_body() {
     let refusal = |body: &[u8]| {
-        let message = [body, &crc32fast::hash(body).to_le_bytes()].concat();
-        serialized::decode::<ciborium::Value>(&message).unwrap_err().to_string()
+        serialized::decode::<ciborium::Value>(&with_checksum(body)).unwrap_err().to_string()
     };
     assert!(refusal(&[]).contains("ends too soon"));
     assert!(refusal(&[1, 2, 3]).contains("2 bytes are left over"));

@@ -4,6 +4,12 @@
 //! bytes. CBOR describes itself, so a value that does not fit the receiver's type is an error, as
 //! a damaged one is. Both have the kind [`InvalidData`](ErrorKind::InvalidData).
 //!
+//! A value that is received as the type that it was sent as is the same value, to the bits of a NaN,
+//! or an error. CBOR has one null, so `Some(None)` and `Some(())` are written as its unassigned simple
+//! values: 32 for a null in one `Some`, 33 for one in two, and so on. serde's own rules still hold: an
+//! untagged enum becomes its first variant that fits, a struct ignores fields that it does not know,
+//! and an `f64` that is received as an `f32` is rounded.
+//!
 //! # Examples
 //! ```
 //! # use guarded_mpi::mpi::traits::*;
@@ -24,15 +30,21 @@
 //! # Ok::<(), guarded_mpi::Error>(())
 //! ```
 
-use std::any::type_name;
-use std::io::{BufWriter, Write};
+mod format;
+mod reader;
+mod tagged;
+mod tokens;
+mod writer;
 
-use ciborium::{de, ser};
+use std::any::type_name;
+use std::io::BufWriter;
+
 use mpi::Tag;
 use mpi::traits::{Destination, Source};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use self::writer::Refusal;
 use super::single::{exclusive_input, send};
 use super::ticket::Ticket;
 use crate::calls::point_to_point::Manner;
@@ -110,7 +122,8 @@ fn receive_if_queued<T: DeserializeOwned>(
 /// The message that [`isend`] would send, for another operation to carry.
 ///
 /// # Errors
-/// If the value refuses to be serialized, or there is no memory.
+/// If the value refuses to be serialized, if it would be read as another, as when a collection
+/// misstates its length, or if there is no memory.
 ///
 /// # Examples
 /// ```
@@ -124,13 +137,10 @@ fn receive_if_queued<T: DeserializeOwned>(
 /// ```
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<GuardedVec<u8>> {
     let mut message = GuardedVec::new();
-    let mut writer = BufWriter::new(&mut message);
-    let written = ciborium::into_writer(value, &mut writer).and_then(|()| Ok(writer.flush()?));
-    drop(writer);
-    written.map_err(|error| {
-        let (kind, cause) = match error {
-            ser::Error::Io(error) => (ErrorKind::OutOfMemory, error.to_string()),
-            ser::Error::Value(cause) => (ErrorKind::InvalidData, cause),
+    writer::write(value, BufWriter::new(&mut message)).map_err(|cause| {
+        let kind = match cause {
+            Refusal::NoRoom(_) => ErrorKind::OutOfMemory,
+            Refusal::Value(_) => ErrorKind::InvalidData,
         };
         Error::new(kind, format_args!("a {} cannot be serialized: {cause}", type_name::<T>()))
     })?;
@@ -146,23 +156,15 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<GuardedVec<u8>> {
 /// If the message is damaged, does not hold exactly one `T`, or nests more than 256 levels deep.
 pub fn decode<T: DeserializeOwned>(message: &[u8]) -> Result<T> {
     let len = message.len();
-    let (mut body, _) = message
+    let (body, _) = message
         .split_last_chunk()
         .filter(|(body, checksum)| crc32fast::hash(body).to_le_bytes() == **checksum)
         .ok_or_else(|| {
             let cause = "is damaged, or is not a serialized value: its checksum is wrong";
             Error::new(ErrorKind::InvalidData, format_args!("the message of {len} bytes {cause}"))
         })?;
-    let cause = match ciborium::from_reader(&mut body) {
-        Ok(value) if body.is_empty() => return Ok(value),
-        Ok(_) => format!("{} bytes are left over", body.len()),
-        Err(de::Error::Io(_)) => "it ends too soon".into(),
-        Err(de::Error::Syntax(offset)) => format!("byte {offset} is not valid CBOR"),
-        Err(de::Error::Semantic(_, cause)) => cause,
-        Err(de::Error::RecursionLimitExceeded) => "it nests too deeply".into(),
-    };
-    Err(Error::new(
-        ErrorKind::InvalidData,
-        format_args!("the message does not hold a {}: {cause}", type_name::<T>()),
-    ))
+    reader::read(body).map_err(|cause| {
+        let message = format_args!("the message does not hold a {}: {cause}", type_name::<T>());
+        Error::new(ErrorKind::InvalidData, message)
+    })
 }
