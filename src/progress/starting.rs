@@ -10,7 +10,7 @@ use mpi::ffi::{self, MPI_Datatype, MPI_Request};
 use super::operation::Operation;
 use crate::error::Result;
 use crate::sys::RunOff;
-use crate::wire::{Comm, Fence, Layout, Overrun, Permit, Request};
+use crate::wire::{Comm, Fence, Layout, Overrun, Permit, Request, Spare, library};
 
 /// Every transport sends this much without waiting for the receiver, so a fence loses no overlap.
 const EAGER: usize = 4000;
@@ -120,12 +120,21 @@ impl<'a> Launch<'a> {
             Overrun::StopsAtWall if let Some(pad) = self.operation.use_pad() => Some(pad),
             Overrun::ToSelf => None,
             _ if bytes.len() < EAGER => None,
-            Overrun::StopsAtWall => self.operation.landing(bytes, RunOff::Wall),
+            Overrun::StopsAtWall | Overrun::Unreported => {
+                self.operation.landing(bytes, RunOff::Wall)
+            }
             Overrun::Unbounded => self.operation.landing(bytes, RunOff::Long),
         };
-        // SAFETY: the caller's promise, and the address has room for the elements.
+        let needs_spare_byte = overrun != Overrun::Never && library().hides_truncation;
+        // SAFETY: the caller's promise, and the address has room for the elements. A landing has
+        // a writable byte after them. A pad has none, but only a known library is given a pad.
         let request = unsafe {
             match unfenced {
+                Some(address) if needs_spare_byte => {
+                    Fence::describe(permit, layout, Spare::Next, room, move |datatype| {
+                        Request::new(|request| start(address.cast(), 1, datatype, request))
+                    })
+                }
                 Some(address) => layout.describe(
                     permit,
                     room,
@@ -134,9 +143,13 @@ impl<'a> Launch<'a> {
                         Request::new(|request| start(address.cast(), count, datatype, request))
                     },
                 ),
-                None => Fence::describe(permit, layout, in_lease, room, move |datatype| {
-                    Request::new(|request| start(in_lease, 1, datatype, request))
-                }),
+                None => Fence::describe(
+                    permit,
+                    layout,
+                    Spare::ApartFrom(in_lease.addr()),
+                    room,
+                    move |datatype| Request::new(|request| start(in_lease, 1, datatype, request)),
+                ),
             }
         }?;
         self.operation.add(request, comm, source, room);

@@ -9,7 +9,7 @@ use mpi::Rank;
 use mpi::ffi::{self, MPI_Comm, MPI_Request};
 
 use super::errors::checked;
-use super::library::{Retained, library};
+use super::library::{Retained, has_standard_abi, library};
 use super::session::{Permit, Session, new_key};
 use crate::error::{Result, ensure};
 use crate::sys::{self, lock};
@@ -48,6 +48,8 @@ unsafe impl Sync for Record {}
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Overrun {
     Never,
+    /// Nothing, but MPI may not say that it was too long.
+    Unreported,
     /// It is written past the end, by this process, so a fence costs it no overlap.
     ToSelf,
     /// It is written past the end, up to the first inaccessible page.
@@ -87,7 +89,18 @@ impl Comm {
             return Ok(Self::WORLD);
         }
         // SAFETY: the communicator is borrowed.
-        unsafe { Record::find(permit, raw) }.map(|record| Self(Some(record)))
+        let found = Self(Some(unsafe { Record::find(permit, raw) }?));
+        if library().releases_communicator_at_match { found.anchored(permit) } else { Ok(found) }
+    }
+
+    /// A copy that keeps the communicator alive by itself. The attribute's record cannot: MPI
+    /// deletes that only once nothing keeps the communicator.
+    #[inline(never)]
+    fn anchored(self, permit: &Permit) -> Result<Self> {
+        let (Some(record), retained @ Some(_)) = (&self.0, self.anchor(permit)?) else {
+            return Ok(self);
+        };
+        Ok(Self(Some(Arc::new(Record { retained, is_freed: AtomicBool::new(false), ..**record }))))
     }
 
     #[inline]
@@ -147,8 +160,10 @@ impl Comm {
     #[inline(always)]
     pub(crate) fn overrun(&self, permit: &Permit, source: Rank) -> Overrun {
         let is_in_world = || self.0.as_ref().is_none_or(|record| record.is_in_world);
-        if !library().overruns_receives || source == ffi::MPI_PROC_NULL {
+        if source == ffi::MPI_PROC_NULL {
             Overrun::Never
+        } else if !library().overruns_receives {
+            if library().hides_truncation { Overrun::Unreported } else { Overrun::Never }
         } else if self.is_self(permit, source) {
             Overrun::ToSelf
         } else if library().copies_in_kernel && source != ffi::MPI_ANY_SOURCE && is_in_world() {
@@ -250,6 +265,7 @@ impl Record {
                 checked(|| ffi::MPI_Group_free(&mut others))?;
             }
             checked(|| ffi::MPI_Group_free(&mut peers))?;
+            let reference = if has_standard_abi() { None } else { Retained::new(raw) };
             Ok(Self {
                 raw,
                 rank,
@@ -257,7 +273,7 @@ impl Record {
                 is_inter: is_inter != 0,
                 is_in_world: library().copies_in_kernel && strangers == 0,
                 is_freed: AtomicBool::new(false),
-                retained: Retained::new(raw).map(|it| Anchor(Some(Hold::Reference(it)))),
+                retained: reference.map(|it| Anchor(Some(Hold::Reference(it)))),
             })
         }
     }

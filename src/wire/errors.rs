@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use mpi::ffi::{self, MPI_Comm, MPI_Errhandler};
 
-use super::library::{launcher_mishandles_abort, library};
+use super::library::{launcher, library};
 use crate::counters::{OPERATIONS_IN_FLIGHT, SENDS_PROTECTED};
 use crate::error::{Error, ErrorKind, Result};
 use crate::{report, sys};
@@ -79,8 +79,9 @@ pub(crate) fn end_job(code: i32) -> ! {
     const FORWARDING: Duration = Duration::from_millis(50);
     // Another thread may hold MPI's lock for good. The launcher ends a job that has lost a rank.
     const LONGEST_ABORT: Duration = Duration::from_secs(3);
+    launcher::stay_connected();
     thread::sleep(FORWARDING);
-    if launcher_mishandles_abort() {
+    if launcher::mishandles_abort() {
         sys::exit_at_once(code);
     }
     let _ = thread::Builder::new().spawn(move || {

@@ -1,10 +1,12 @@
-//! Keeps a message that is too long inside its receive buffer.
+//! Keeps a message that is too long inside its receive buffer, and shows that it was too long.
 //!
 //! An MPI that overruns a contiguous buffer stops at the end of any other. So a *fenced* receive is
 //! posted with two spare bytes that lie elsewhere. Its message then moves only while the sender is
 //! inside MPI, unless it was sent eagerly.
+//!
+//! A message that reaches a spare byte has a count above the buffer's, even if MPI reports no error.
+//! Where only that is needed, one spare byte can follow the elements, which stay contiguous.
 
-use std::ffi::c_void;
 use std::ptr;
 use std::sync::Mutex;
 use std::sync::atomic::AtomicU8;
@@ -24,8 +26,17 @@ static CACHE: Mutex<[Option<Fence>; CACHE_SIZE]> = Mutex::new([const { None }; C
 /// Written only by messages that are too long, and never read. The gap is for an empty buffer.
 static SPILL: [AtomicU8; 4] = [const { AtomicU8::new(0) }; 4];
 
-/// An address, a count and a layout.
-type Key = (usize, usize, usize);
+/// Where the spare bytes of a receive lie.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Spare {
+    /// Far from the elements, which are at this address.
+    ApartFrom(usize),
+    /// Just after the elements, where the caller has a byte that MPI may write.
+    Next,
+}
+
+/// With a count and a layout.
+type Key = (Spare, usize, usize);
 
 /// A datatype for one receive buffer. It is out of the cache while it is in use.
 pub(crate) struct Fence {
@@ -36,21 +47,24 @@ pub(crate) struct Fence {
 // SAFETY: MPI's handles name objects of the process, not of a thread.
 unsafe impl Send for Fence {}
 
-fn position((address, count, _): Key) -> usize {
-    address.wrapping_add(count) % CACHE_SIZE
+fn position((spare, count, _): Key) -> usize {
+    match spare {
+        Spare::ApartFrom(address) => address.wrapping_add(count) % CACHE_SIZE,
+        Spare::Next => count % CACHE_SIZE,
+    }
 }
 
 impl Fence {
-    /// Calls `start` with a datatype, one of which describes `count` elements at `address`.
+    /// Calls `start` with a datatype, one of which describes `count` elements and the spare bytes.
     #[inline(never)]
     pub(crate) fn describe<R>(
         permit: &Permit,
         layout: &'static Layout,
-        address: *mut c_void,
+        spare: Spare,
         count: usize,
         start: impl FnOnce(MPI_Datatype) -> Result<R>,
     ) -> Result<R> {
-        let key = (address.addr(), count, ptr::from_ref(layout).addr());
+        let key = (spare, count, ptr::from_ref(layout).addr());
         let cached = lock(&CACHE)[position(key)].take_if(|fence| fence.key == key);
         let fence = cached.map_or_else(|| Self::new(permit, layout, key), Ok)?;
         let started = start(fence.datatype);
@@ -63,11 +77,15 @@ impl Fence {
 
     #[cold]
     fn new(permit: &Permit, layout: &Layout, key: Key) -> Result<Self> {
-        let (address, count, _) = key;
-        let spill = SPILL.as_ptr().expose_provenance().wrapping_sub(address) as MPI_Aint;
+        let (spare, count, _) = key;
+        let end = (count * layout.size()) as MPI_Aint;
         // SAFETY: the permit allows the calls, and the datatypes are live.
         let datatype = layout.describe(permit, count, |count, datatype| unsafe {
             let byte = ffi::RSMPI_UINT8_T;
+            let Spare::ApartFrom(address) = spare else {
+                return structure([count, 1], [0, end], [datatype, byte]);
+            };
+            let spill = SPILL.as_ptr().expose_provenance().wrapping_sub(address) as MPI_Aint;
             structure([count, 1, 1], [0, spill + 1, spill + 3], [datatype, byte, byte])
         })?;
         Ok(Self { key, datatype })

@@ -17,7 +17,7 @@ mod turn;
 pub(crate) use communicator::{Anchor, Comm, Overrun, free_litter};
 pub(crate) use datatype::{Layout, free_layouts};
 pub(crate) use errors::{checked, end_job};
-pub(crate) use fence::{Fence, free_fences};
+pub(crate) use fence::{Fence, Spare, free_fences};
 pub(crate) use function::{Combine, Function, PANIC_EXIT_CODE};
 pub(crate) use library::library;
 pub(crate) use request::{Arrival, Request};

@@ -10,7 +10,7 @@ use mpi::ffi::{self, MPI_Comm, MPI_Request};
 use mpi::{Rank, Tag, Threading};
 
 use super::errors::{ErrorHandler, checked};
-use super::library::library;
+use super::library::{check_is_safe, library};
 use super::turn::{Turn, Turns};
 use crate::config::config;
 use crate::error::{Error, ErrorKind, Result, ensure};
@@ -81,6 +81,7 @@ impl Session {
         if threading < Threading::Serialized && is_main == 0 {
             return Err(wrong_thread(threading));
         }
+        check_is_safe()?;
         sys::watch_for_fork();
 
         let (mut max_tag, mut found, mut rank, mut size) = (ptr::null::<c_int>(), 0, 0, 0);

@@ -70,18 +70,7 @@ fn the_other_rank_can_be_a_c_program() {
         };
         return talk().unwrap();
     }
-    let folder = tempfile::tempdir().unwrap();
-    let peer = folder.path().join("peer");
-    let mut compiler = std::process::Command::new(std::env::var("MPICC").unwrap_or("mpicc".into()));
-    assert!(
-        compiler
-            .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/mpi/peer.c"))
-            .arg("-o")
-            .arg(&peer)
-            .status()
-            .unwrap()
-            .success()
-    );
+    let peer = compile_c("peer.c");
     let mut command = launcher();
     command.args(["-n", "1"]).arg(std::env::current_exe().unwrap());
     command
@@ -93,7 +82,7 @@ fn the_other_rank_can_be_a_c_program() {
             "-n",
             "1",
         ])
-        .arg(peer);
+        .arg(&peer);
     alone()
         .env("GUARDED_TEST_C_PEER", "Rust")
         .prints("Rust has [42]")

@@ -177,3 +177,23 @@ fn an_error_ends_the_job_while_another_rank_finalizes() {
         Ok(())
     });
 }
+
+/// For plain C, Open MPI 4's launcher crashes or hangs in about one such job of four.
+#[test]
+fn the_code_is_the_error_s_while_one_rank_finalizes_and_another_waits() {
+    for _ in 0..3 {
+        let job = ranks(3).promptly().exits_with(1).prints("rank 0: error: too late");
+        job.run_bare(|| {
+            guarded_mpi::run(|world| {
+                world.barrier();
+                match world.rank() {
+                    0 => Err("too late")?,
+                    1 => {}
+                    _ => wait_for_ever(&world),
+                }
+                Ok(())
+            });
+            Ok(())
+        });
+    }
+}

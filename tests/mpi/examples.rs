@@ -49,8 +49,10 @@ fn the_table_is_never_torn_unless_it_is_unguarded() {
     }
     let hot = |mode| ["--mode", mode, "--keys", "1", "--put-percent", "70", "--requests", "1500"];
     ranks(2).prints("checked, 0 torn").program(example("table"), hot("guarded"));
+    // Between two ranks of Intel MPI, a value has left before the next request is served.
+    let count = if is_on_intel() { 3 } else { 2 };
     let tears = (0..20).any(|_| {
-        !ranks(2)
+        !ranks(count)
             .prints("values checked")
             .program(example("table"), hot("unguarded"))
             .contains("checked, 0 torn")

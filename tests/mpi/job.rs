@@ -22,6 +22,7 @@ thread_local!(static JOBS_SO_FAR: std::cell::Cell<usize> = const { std::cell::Ce
 enum Ending {
     Success,
     Failure,
+    Code(i32),
     Signal(Signal),
 }
 
@@ -70,6 +71,25 @@ pub(crate) fn is_on_cm() -> bool {
     std::env::var_os("OMPI_MCA_pml").is_some_and(|layer| layer == "cm")
 }
 
+/// Whether the MPI under test is Intel's, whatever name a test has given it.
+pub(crate) fn is_on_intel() -> bool {
+    static IS_INTEL: LazyLock<bool> = LazyLock::new(|| {
+        let mut name = vec![0u8; mpi::ffi::MPI_MAX_LIBRARY_VERSION_STRING as usize];
+        unsafe { mpi::ffi::PMPI_Get_library_version(name.as_mut_ptr().cast(), &mut 0) };
+        name.starts_with(b"Intel")
+    });
+    *IS_INTEL
+}
+
+/// Builds a C program of `tests/mpi` with the MPI under test.
+pub(crate) fn compile_c(source: &str) -> tempfile::TempPath {
+    let program = tempfile::NamedTempFile::new().unwrap().into_temp_path();
+    let mut compiler = Command::new(std::env::var("MPICC").unwrap_or("mpicc".into()));
+    compiler.arg(format!("{}/tests/mpi/{source}", env!("CARGO_MANIFEST_DIR")));
+    assert!(compiler.arg("-o").arg(&program).status().unwrap().success());
+    program
+}
+
 impl Job {
     /// Sets `GUARDED_MPI_<name>`.
     pub(crate) fn set(self, name: &str, value: &str) -> Self {
@@ -97,6 +117,10 @@ impl Job {
 
     pub(crate) fn fails(self) -> Self {
         Self { ending: Ending::Failure, ..self }
+    }
+
+    pub(crate) fn exits_with(self, code: i32) -> Self {
+        Self { ending: Ending::Code(code), ..self }
     }
 
     pub(crate) fn dies_of(self, signal: Signal) -> Self {
@@ -200,6 +224,7 @@ impl Job {
         let as_expected = match self.ending {
             Ending::Success => status.success(),
             Ending::Failure => !status.success(),
+            Ending::Code(code) => status.code() == Some(code),
             Ending::Signal(signal) => status.signal() == Some(signal as i32),
         };
         assert!(as_expected, "the job ended with {status}:\n{output}");

@@ -127,8 +127,22 @@ fn inter_communicator(world: &SimpleCommunicator) -> InterCommunicator {
     }
 }
 
+/// Intel MPI crashes in `MPI_Comm_disconnect` if a request is pending. This fails once it does not.
+fn disconnect_crashes_plain_c() -> bool {
+    if is_on_intel() {
+        let job = ranks(2).promptly().fails().prints("disconnecting");
+        let program = compile_c("disconnect.c");
+        job.prints("Segmentation fault").program(&program, [""; 0]);
+        println!("ruled out: this MPI crashes in disconnect.c, which is plain C");
+    }
+    is_on_intel()
+}
+
 #[test]
 fn dropping_an_inter_communicator_does_not_wait_for_dropped_handles() {
+    if disconnect_crashes_plain_c() {
+        return;
+    }
     ranks(2).promptly().quiet().run(|world| {
         for len in LENS {
             let inter = inter_communicator(world);
@@ -151,6 +165,9 @@ fn dropping_an_inter_communicator_does_not_wait_for_dropped_handles() {
 
 #[test]
 fn dropping_an_inter_communicator_does_not_wait_for_live_handles() {
+    if disconnect_crashes_plain_c() {
+        return;
+    }
     ranks(2).promptly().quiet().run(|world| {
         for len in LENS {
             let inter = inter_communicator(world);
@@ -246,12 +263,14 @@ fn an_attribute_callback_may_drop_handles() {
     });
 }
 
-/// MPICH 5 runs such a callback under its lock, and ends a plain C program whose callback calls MPI.
+/// MPICH after 4.0 runs such a callback under its lock, and ends a plain C program whose callback
+/// calls MPI. The crate expects the same of MPICH's relatives.
 fn locks_callbacks() -> bool {
     let version = guarded_mpi::mpi::environment::library_version().unwrap();
-    let is_mpich_5 = version.split_whitespace().nth(2).is_some_and(|it| it.starts_with("5."));
-    version.starts_with("MPICH")
-        && is_mpich_5
+    let is_mpich_4_0 = version.starts_with("MPICH")
+        && version.split_whitespace().nth(2).is_some_and(|it| it.starts_with("4.0"));
+    ["MPICH", "MVAPICH", "Intel"].iter().any(|name| version.starts_with(name))
+        && !is_mpich_4_0
         && guarded_mpi::mpi::environment::threading_support() == Threading::Multiple
 }
 

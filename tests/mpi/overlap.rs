@@ -12,7 +12,7 @@ use crate::support::*;
 const TAGS: std::ops::Range<Tag> = 0..26;
 const LENS: [usize; 3] = [16 << 10, 200_000, (1 << 20) + 5000];
 
-/// Rank 1's time outside MPI, which rank 0 ends by making a file.
+/// One rank's time outside MPI, which the other ends by making a file.
 struct Computation {
     folder: PathBuf,
     round: usize,
@@ -44,6 +44,7 @@ fn rsmpi_overlaps(world: &SimpleCommunicator, len: usize, computation: &mut Comp
             await_go(0);
             let sends: Vec<_> =
                 buffers.iter().map(|buffer| peer.immediate_send(scope, &buffer[..])).collect();
+            computation.end();
             computation.run();
             return sends.into_iter().for_each(|send| _ = send.wait());
         }
@@ -52,6 +53,8 @@ fn rsmpi_overlaps(world: &SimpleCommunicator, len: usize, computation: &mut Comp
             .map(|buffer| peer.immediate_receive_into(scope, &mut buffer[..]))
             .collect();
         go(1);
+        // Until the sender has left MPI, it may push the messages itself.
+        computation.run();
         let deadline = Instant::now() + Duration::from_secs(1);
         while !pending.is_empty() && Instant::now() < deadline {
             pending = pending.into_iter().filter_map(|receive| receive.test().err()).collect();

@@ -1,14 +1,14 @@
 //! A message that is too long is `Truncated` and harms nothing, however it travels.
 
-use std::ffi::{c_char, c_int};
+use std::ffi::{CString, c_char, c_int};
 
 use guarded_mpi::mpi::ffi;
 
 use crate::receive_kinds::{RECEIVE_KINDS, ReceiveKind, Sender};
 use crate::support::*;
 
-/// Set in a rank whose MPI is to go by a name that the crate does not know.
-const DISGUISE: &str = "GUARDED_TEST_DISGUISE";
+/// Set in a rank whose MPI is to go by another name.
+pub(crate) const DISGUISE: &str = "GUARDED_TEST_DISGUISE";
 const BYSTANDER: Tag = 1;
 /// Far more than any run-off behind a buffer.
 const HUGE: usize = 160 << 20;
@@ -26,10 +26,10 @@ const ROOM_AND_EXCESS: [(usize, usize); 8] = [
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn MPI_Get_library_version(text: *mut c_char, len: *mut c_int) -> c_int {
-    if std::env::var_os(DISGUISE).is_none() {
+    let Ok(name) = std::env::var(DISGUISE) else {
         return unsafe { ffi::PMPI_Get_library_version(text, len) };
-    }
-    let name = c"Some Vendor's MPI 1.0";
+    };
+    let name = CString::new(name).unwrap();
     unsafe {
         text.copy_from(name.as_ptr(), name.count_bytes() + 1);
         *len = name.count_bytes() as c_int;
@@ -105,7 +105,7 @@ fn over_tcp() {
 #[test]
 fn under_an_mpi_of_unknown_name() {
     for job in [ranks(2), alone()] {
-        job.env(DISGUISE, "1").run(|world| {
+        job.env(DISGUISE, "Some Vendor's MPI 1.0").run(|world| {
             assert!(guarded_mpi::mpi::environment::library_version()?.starts_with("Some Vendor"));
             overrun_every_kind(world)
         });
@@ -136,4 +136,27 @@ fn when_the_message_was_there_before_the_receive() {
             Ok(())
         });
     }
+}
+
+/// Intel MPI reports success for a message that is still arriving when its receive is posted.
+#[test]
+fn when_the_message_is_arriving_as_the_receive_is_posted() {
+    ranks(2).quiet().run(|world| {
+        let (sender, message) = (Sender(world, 1), vec![1u8; 2 * LARGE]);
+        for &kind in RECEIVE_KINDS {
+            for room in SIZES {
+                for len in [room, room + 1, message.len()] {
+                    if world.rank() == 1 {
+                        world.process_at_rank(0).send(&message[..len]);
+                        continue;
+                    }
+                    sender.probe_with_tag(0);
+                    let received = kind.post(room, sender, 0).wait().map(|it| it.0.len());
+                    let expected = if len == room { Ok(room) } else { Err(ErrorKind::Truncated) };
+                    assert_eq!(received, expected, "{kind:?}: {len} bytes into {room}");
+                }
+            }
+        }
+        Ok(())
+    });
 }

@@ -105,3 +105,22 @@ fn a_receive_from_the_null_peer_has_the_standard_s_status() {
         Ok(())
     });
 }
+
+#[test]
+fn mvapich2_is_refused_where_its_registration_cache_could_go_stale() {
+    const SWITCH: &str = "MV2_USE_LAZY_MEM_UNREGISTER";
+    const NAME: &str = "MVAPICH2 Version      :\t2.3.7\nMVAPICH2 Device       :\tch3:mrail\n";
+    for cache in ["1", "0"] {
+        alone().env(crate::overruns::DISGUISE, NAME).env(SWITCH, cache).run_bare(|| {
+            let has_card =
+                std::fs::read_dir("/sys/class/infiniband").is_ok_and(|it| it.count() > 0);
+            let started = guarded_mpi::initialize();
+            if has_card && cache == "1" {
+                assert_refused(started, ErrorKind::Unsupported, &format!("set {SWITCH}=0"));
+            } else {
+                started?;
+            }
+            Ok(())
+        });
+    }
+}

@@ -15,21 +15,41 @@ static IS_RECORDING: AtomicBool = AtomicBool::new(false);
 static ADDRESSES: Mutex<Vec<usize>> = Mutex::new(Vec::new());
 
 macro_rules! intercept {
-    ($($name:ident => $real:ident($($buffer:ident),*; $($argument:ident: $type:ty),*);)*) => {$(
+    ($($name:ident => $real:path { $($buffer:ident),*; $($argument:ident: $type:ty),* })*) => {$(
         #[unsafe(no_mangle)]
         unsafe extern "C" fn $name($($buffer: *mut c_void,)* $($argument: $type,)* comm: MPI_Comm, request: *mut MPI_Request) -> c_int {
             if IS_RECORDING.load(Ordering::Relaxed) {
                 ADDRESSES.lock().unwrap().extend([$($buffer as usize),*]);
             }
-            unsafe { ffi::$real($($buffer,)* $($argument,)* comm, request) }
+            unsafe { $real($($buffer,)* $($argument,)* comm, request) }
         }
     )*};
 }
 
 intercept! {
-    MPI_Isend => PMPI_Isend(buffer; count: c_int, datatype: MPI_Datatype, peer: c_int, tag: c_int);
-    MPI_Irecv => PMPI_Irecv(buffer; count: c_int, datatype: MPI_Datatype, peer: c_int, tag: c_int);
-    MPI_Iallreduce => PMPI_Iallreduce(send, receive; count: c_int, datatype: MPI_Datatype, op: MPI_Op);
+    MPI_Isend => isend_that_waits { buffer; count: c_int, datatype: MPI_Datatype, peer: c_int, tag: c_int }
+    MPI_Irecv => ffi::PMPI_Irecv { buffer; count: c_int, datatype: MPI_Datatype, peer: c_int, tag: c_int }
+    MPI_Iallreduce => ffi::PMPI_Iallreduce { send, receive; count: c_int, datatype: MPI_Datatype, op: MPI_Op }
+}
+
+/// Many tests need a large send to stay pending until it is received. On shared memory, Intel MPI
+/// buffers a message of any size, so there such a send is made synchronous, as MPI allows any to be.
+unsafe fn isend_that_waits(
+    buffer: *mut c_void,
+    count: c_int,
+    datatype: MPI_Datatype,
+    peer: c_int,
+    tag: c_int,
+    comm: MPI_Comm,
+    request: *mut MPI_Request,
+) -> c_int {
+    let is_large = || {
+        let mut size = 0;
+        unsafe { ffi::PMPI_Type_size_x(datatype, &mut size) };
+        size * i64::from(count) > 32 << 10
+    };
+    let send = if is_on_intel() && is_large() { ffi::PMPI_Issend } else { ffi::PMPI_Isend };
+    unsafe { send(buffer, count, datatype, peer, tag, comm, request) }
 }
 
 fn assert_writable(addresses: usize, len: usize) {

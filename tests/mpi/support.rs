@@ -9,7 +9,9 @@ pub(crate) use guarded_mpi::mpi::traits::*;
 pub(crate) use guarded_mpi::mpi::{Rank, Tag, Threading};
 pub(crate) use guarded_mpi::{ErrorKind, GuardedVec, OnConflict, Tested, counters, guarded_vec};
 
-pub(crate) use crate::job::{Outcome, alone, is_on_cm, open_mpi_has, ranks};
+pub(crate) use crate::job::{
+    Outcome, alone, compile_c, is_on_cm, is_on_intel, open_mpi_has, ranks,
+};
 
 /// Bytes that are protected, on huge pages, and too many for MPI to send before they are wanted.
 pub(crate) const LARGE: usize = 4 << 20;

@@ -4,6 +4,8 @@
 //! recognised gets the careful answer to each.
 
 pub(crate) mod faults;
+pub(super) mod launcher;
+mod mvapich;
 mod open_mpi;
 
 use std::ffi::{c_int, c_void};
@@ -12,6 +14,7 @@ use std::sync::LazyLock;
 use mpi::ffi::{MPI_Comm, MPI_Request};
 pub(super) use open_mpi::Retained;
 
+use crate::error::Result;
 use crate::sys;
 
 #[derive(Debug)]
@@ -20,6 +23,8 @@ pub(crate) struct Library {
     pub(crate) name: String,
     /// It may write all of a message that is too long, past the end of a contiguous buffer.
     pub(crate) overruns_receives: bool,
+    /// It may cut a message that is too long, and report success.
+    pub(crate) hides_truncation: bool,
     /// Every other rank of the job is reached by a copy that the kernel makes, which an
     /// inaccessible page stops.
     pub(crate) copies_in_kernel: bool,
@@ -29,6 +34,9 @@ pub(crate) struct Library {
     /// A request keeps its communicator, which ends, and runs the program's attribute callbacks,
     /// in the very call that frees the last one.
     pub(crate) ends_communicator_with_request: bool,
+    /// A receive lets go of its communicator as it is matched, deep inside MPI's progress, from
+    /// where those callbacks cannot wait for anything.
+    pub(crate) releases_communicator_at_match: bool,
     /// At `MPI_THREAD_MULTIPLE` it runs those under a lock, and an MPI call from one ends the job.
     pub(crate) ends_communicator_under_lock: bool,
     /// `MPI_Comm_disconnect` may wait until every request on the communicator has been freed.
@@ -51,10 +59,19 @@ pub(crate) fn library() -> &'static Library {
     &LIBRARY
 }
 
-/// Whether the launcher can deadlock on `MPI_Abort` while another rank is finalizing, yet ends the
-/// job for a rank that exits. Open MPI 5's does, in plain C too. Unlike `library`, it calls no MPI.
-pub(super) fn launcher_mishandles_abort() -> bool {
-    std::env::var_os("PRTE_LAUNCHED").is_some()
+/// Refuses a library that, as it is set up, would send or receive the wrong bytes.
+pub(super) fn check_is_safe() -> Result<()> {
+    let version = mpi::environment::library_version().unwrap_or_default();
+    if sys::has_rdma_device() { mvapich::check_registration_cache(&version) } else { Ok(()) }
+}
+
+/// Whether the program was built for MPI 5's standard ABI, which fixes the values of the constants.
+/// Its handles are no vendor's own, whichever library is behind them.
+pub(super) fn has_standard_abi() -> bool {
+    const STANDARD_WORLD: usize = 0x101;
+    size_of::<MPI_Comm>() == size_of::<usize>()
+        // SAFETY: the constant is never written, and has the size of a `usize`.
+        && unsafe { (&raw const mpi::ffi::RSMPI_COMM_WORLD).cast::<usize>().read() } == STANDARD_WORLD
 }
 
 fn recognise() -> Library {
@@ -63,20 +80,26 @@ fn recognise() -> Library {
     let careful = Library {
         name: first_words.split_whitespace().collect::<Vec<_>>().join(" "),
         overruns_receives: true,
+        hides_truncation: true,
         copies_in_kernel: false,
         registers_memory: true,
         ends_communicator_with_request: false,
+        releases_communicator_at_match: false,
         ends_communicator_under_lock: false,
         disconnect_waits_for_requests: true,
         mishandles_matched_probes: false,
         reduces_from_a_copy: false,
         has_builtin_requests: false,
-        in_place: None,
+        in_place: has_standard_abi().then_some(1),
     };
     // By its symbols, because vendors ship Open MPI under names of their own.
     if open_mpi::is_loaded() || careful.name.contains("Open MPI") {
-        let open_mpi =
-            Library { disconnect_waits_for_requests: false, in_place: Some(1), ..careful };
+        let open_mpi = Library {
+            hides_truncation: false,
+            disconnect_waits_for_requests: false,
+            in_place: Some(1),
+            ..careful
+        };
         return match open_mpi::layer() {
             layer @ (open_mpi::Layer::Ucx | open_mpi::Layer::Cm) => Library {
                 mishandles_matched_probes: matches!(layer, open_mpi::Layer::Cm),
@@ -90,16 +113,20 @@ fn recognise() -> Library {
         };
     }
     let has_mpich_name = ["MPICH", "MVAPICH", "Intel"].iter().any(|name| version.contains(name));
-    if has_mpich_name && size_of::<MPI_Comm>() == size_of::<c_int>() {
+    if has_mpich_name && (size_of::<MPI_Comm>() == size_of::<c_int>() || has_standard_abi()) {
+        let is_intel = version.starts_with("Intel");
         return Library {
             overruns_receives: false,
+            // Seen on 2021.18 and 2021.19, where a large message is there before its receive.
+            hides_truncation: is_intel,
             registers_memory: sys::has_rdma_device(),
             ends_communicator_with_request: true,
+            releases_communicator_at_match: is_intel,
             // Seen on 5.0, and not on 4.0. Every other library of the family gets the careful answer.
             ends_communicator_under_lock: mpich_version(&careful.name).is_none_or(|it| it > (4, 0)),
             reduces_from_a_copy: true,
             has_builtin_requests: mpich_version(&careful.name).is_some(),
-            in_place: Some(usize::MAX),
+            in_place: careful.in_place.or(Some(usize::MAX)),
             ..careful
         };
     }

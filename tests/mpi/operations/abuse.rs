@@ -53,7 +53,13 @@ pub(super) fn check(
             let late: Vec<i64> =
                 (0..messages).flat_map(|_| plain_receive(&previous(world))).collect();
             assert!(messages == 0 || late == expected, "{context}");
-            until(|| guarded_mpi::progress().unwrap() == 0);
+            // Alone, the cancelling may or may not have come first, and the send waits if it did.
+            let mut unreceived = 0;
+            until(|| {
+                unreceived += if world.size() == 1 { drain(world) } else { 0 };
+                guarded_mpi::progress().unwrap() == 0
+            });
+            assert!(unreceived <= case.cancels, "{context}");
             return Ok(());
         }
         Abuse::Forget => {
@@ -131,5 +137,8 @@ pub(super) fn check_all(world: &World, cases: &[Case]) -> Outcome {
 }
 
 pub(super) fn drain(world: &World) -> usize {
+    // Even a message to oneself may still be on its way. This one comes after it.
+    go(0);
+    await_go(0);
     std::iter::from_fn(|| Buffer::try_recv(&world.this_process(), 0).unwrap()).count()
 }
