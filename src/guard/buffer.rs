@@ -5,7 +5,7 @@
 
 use super::decision::{Blocker, Decision, Intent, Stance};
 use super::mailbox::Fault;
-use super::memory::{Memory, Protection, Refused, View};
+use super::memory::{Lapse, Memory, Protection, Refused, View};
 use super::pages::{Page, Views};
 use super::receives::Receive;
 use super::span::{Runs, Span, merged, pages_around};
@@ -197,13 +197,17 @@ impl<M: Memory, L: Clone> Guard<M, L> {
     }
 
     /// Diverts the pages of `bytes`, so that MPI can read them from the wire view while nothing is
-    /// protected. Without `may_copy`, it refuses pages that were diverted before.
+    /// protected. Without `may_copy`, others may be writing, so it refuses unless one step
+    /// diverts them all.
     pub(crate) fn claim_diverted(
         &self,
         bytes: Span,
         may_copy: bool,
         label: L,
     ) -> Result<SendClaim, Refused> {
+        if !may_copy && self.memory.seam_after(bytes.start) < bytes.end {
+            return Err(Refused);
+        }
         self.update(|Locked { state, .. }| {
             state.refresh(&self.memory, &bytes, &Refresh { rejoin: None, may_copy })?;
             let pages = self.divert(state, &bytes)?;
@@ -293,8 +297,8 @@ impl<M: Memory, L: Clone> Guard<M, L> {
     pub(crate) fn read_frozen(&self, bytes: &Span, read: impl FnOnce(&Views<'_>)) {
         self.with(|Locked { state: State { pages: table, .. }, .. }| {
             let pages = pages_around(bytes, self.memory.page_size());
-            if self.memory.serves_faults() {
-                let _ = table.freeze(&self.memory, pages.clone());
+            if !self.memory.serves_faults() || table.freeze(&self.memory, pages.clone()).is_err() {
+                self.memory.report(Lapse::WritersNotFrozen);
             }
             read(&Views { pages: Some(table), writes: false });
             table.restore(&self.memory, pages);

@@ -22,6 +22,17 @@ pub(crate) enum View {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Refused;
 
+/// A refusal that no fallback makes up for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Lapse {
+    /// Raw accesses to a receive are not held.
+    ReceiveNotClosed,
+    /// A copy may not be of one moment.
+    WritersNotFrozen,
+    /// An access waits that should not.
+    AccessNotDiverted,
+}
+
 /// The guard calls these under its lock, and only as each of them says.
 pub(crate) trait Memory {
     fn page_size(&self) -> usize;
@@ -33,6 +44,11 @@ pub(crate) trait Memory {
 
     /// As `protect`, where there is no way back: a writer would be held for ever.
     fn restore(&self, pages: Span, protection: Protection);
+
+    /// The first offset past `offset` that one `divert` or one `rejoin` must not cross.
+    fn seam_after(&self, _offset: usize) -> usize {
+        usize::MAX
+    }
 
     /// Opens `pages`, none of them diverted, so that writes no longer reach the wire view.
     fn divert(&self, pages: Span) -> Result<(), Refused>;
@@ -51,6 +67,9 @@ pub(crate) trait Memory {
 
     /// Whether the process can afford to split its mappings further.
     fn has_mappings_to_spare(&self) -> bool;
+
+    /// Tells the user.
+    fn report(&self, _lapse: Lapse) {}
 
     /// Records a change in how many extra mappings this buffer may need.
     fn account_mappings(&self, before: usize, after: usize);

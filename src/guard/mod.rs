@@ -21,7 +21,7 @@ pub(crate) use buffer::{Guard, ReceiveClaim, Released, SendClaim};
 pub(crate) use decision::{Blocker, Decision, Intent, Stance};
 pub(crate) use lifecycle::{Cancel, Lifecycle, Polled, Slot, Tally};
 pub(crate) use mailbox::{Answer, Fault, Mailbox};
-pub(crate) use memory::{Memory, Protection, Refused, View};
+pub(crate) use memory::{Lapse, Memory, Protection, Refused, View};
 pub(crate) use pages::Views;
 pub(crate) use span::{Runs, Span, merged, pages_around, pages_within};
 pub(crate) use state::{Closing, Refresh};

@@ -163,13 +163,13 @@ impl Pages {
             self.states.update(run.clone(), |page| Page { is_opened: true, ..page });
         }
         let shared = self.select(pages, |page| !page.is_diverted() && chosen(page));
-        for run in &shared {
+        for run in shared.iter().flat_map(|run| between_seams(memory, run.clone())) {
             self.excused.clear();
             memory.divert(run.clone())?;
             self.diverts = self.diverts.wrapping_add(1).max(1);
             let divert = self.diverts;
             let opened = |page: Page| Page { divert, is_opened: page.receives > 0, ..page };
-            self.states.update(run.clone(), opened);
+            self.states.update(run, opened);
         }
         Ok(!closed.is_empty() || !shared.is_empty())
     }
@@ -185,12 +185,17 @@ impl Pages {
         let rejoined = self
             .freeze(memory, run.clone())
             .and_then(|()| write_back())
-            .and_then(|()| memory.rejoin(run.clone()));
-        if rejoined.is_ok() {
-            self.states.update(run.clone(), |page| Page { divert: 0, ..page });
-        }
+            .and_then(|()| self.share_again(memory, run.clone()));
         self.restore(memory, run);
         rejoined
+    }
+
+    fn share_again(&mut self, memory: &impl Memory, run: Span) -> Result<(), Refused> {
+        for piece in between_seams(memory, run) {
+            memory.rejoin(piece.clone())?;
+            self.states.update(piece, |page| Page { divert: 0, ..page });
+        }
+        Ok(())
     }
 
     /// Holds writers off `pages` until `restore`, which must come under the same lock.
@@ -228,4 +233,15 @@ impl Pages {
         }
         first
     }
+}
+
+/// Cuts `pages` into pieces that can each be remapped in one step, which happens or does not.
+fn between_seams(memory: &impl Memory, mut pages: Span) -> impl Iterator<Item = Span> {
+    std::iter::from_fn(move || {
+        let start = pages.start;
+        (start < pages.end).then(|| {
+            pages.start = memory.seam_after(start).min(pages.end);
+            start..pages.start
+        })
+    })
 }

@@ -1,7 +1,7 @@
 //! What the guard of one buffer knows, and the steps that its rulings and claims are made of.
 
 use super::decision::{Blocker, Decision, Intent, Stance};
-use super::memory::{Memory, Protection, Refused, View};
+use super::memory::{Lapse, Memory, Protection, Refused, View};
 use super::pages::{Page, Pages, Views};
 use super::receives::Receives;
 use super::sends::Sends;
@@ -74,7 +74,7 @@ impl<L: Clone> State<L> {
             (Some(blocker), Stance::Report) if intent.writes() => return Decision::Report(blocker),
             (Some(send), Stance::Divert) if !send.is_receive => match self.overtake(memory) {
                 Ok(()) => Some(send),
-                Err(Refused) => return Decision::Wait(send),
+                Err(Refused) => return wait_instead(memory, send),
             },
             (Some(blocker), _) => return Decision::Wait(blocker),
         };
@@ -83,7 +83,7 @@ impl<L: Clone> State<L> {
             (Ok(_), Some(send)) => Decision::Diverted(send),
             (Ok(true), None) => Decision::Beside,
             (Ok(false), None) => Decision::Proceed,
-            (Err(Refused), _) => Decision::Wait(self.any_protector()),
+            (Err(Refused), _) => wait_instead(memory, self.any_protector()),
         }
     }
 
@@ -196,6 +196,7 @@ impl<L: Clone> State<L> {
             };
             if covered.is_err() {
                 self.open(memory, key);
+                memory.report(Lapse::ReceiveNotClosed);
                 return Err(Refused);
             }
             self.receives.get_mut(key).closed.push(pages);
@@ -235,6 +236,13 @@ impl<L: Clone> State<L> {
             }
         }
     }
+}
+
+/// For an access that could not be diverted.
+#[cold]
+fn wait_instead<L>(memory: &impl Memory, blocker: Blocker<L>) -> Decision<L> {
+    memory.report(Lapse::AccessNotDiverted);
+    Decision::Wait(blocker)
 }
 
 fn is_in_the_way(page: Page, intent: Intent) -> bool {

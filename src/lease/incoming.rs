@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::caveats;
 use super::copy::{gather, scatter};
 use super::landing::Landing;
 use super::part::{BRIEF, Loan, Part, Role, Terms};
@@ -185,7 +186,7 @@ impl Incoming {
     }
 
     /// An address for message number `index`, which goes to `bytes` of the lease, past whose end
-    /// MPI may write. `None` if the kernel or the mapping budget refuses.
+    /// MPI may write. `None` if the kernel, a limit or the mapping budget refuses.
     pub(crate) fn landing(
         &mut self,
         index: usize,
@@ -318,7 +319,11 @@ fn closing(
         && part.role() != Role::FreshReceive
         && policy != OnConflict::Snapshot
         && part.is_worth_protecting(policy);
-    if !(is_protected || is_exposed) || !loan.region.block().has_two_views() {
+    if !(is_protected || is_exposed) {
+        return None;
+    }
+    if !loan.region.block().has_two_views() {
+        caveats::RECEIVE_WITH_ONE_VIEW.print();
         return None;
     }
     // Closing a page that holds other elements makes them pay for a divert, so it takes a reason.

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use super::memory::window_budget;
 use crate::config::SETTINGS;
 use crate::guard::Span;
-use crate::sys::{Block, RunOff, Window};
+use crate::sys::{self, Block, RunOff, Window};
 
 /// The addresses of recent ranges, by their hash. They only steer a choice: `Relaxed`.
 static RECENT: [AtomicUsize; 1024] = [const { AtomicUsize::new(0) }; 1024];
@@ -39,6 +39,7 @@ impl Landing {
         if pages.is_empty() || !is_worth_showing(target.addr(), len) {
             return Self::apart(block, target, len, run_off);
         }
+        sys::can_afford_view(pages.len()).then_some(())?;
         let shown = pages.start - bytes.start..pages.end.min(bytes.end) - bytes.start;
         let window = block.window(pages, run_off, window_budget())?;
         Some(Self { address: window.body().wrapping_sub(shown.start), window, target, len, shown })
@@ -51,6 +52,7 @@ impl Landing {
         len: usize,
         run_off: RunOff,
     ) -> Option<Self> {
+        (sys::affordable(len) == len).then_some(())?;
         let window = block.private_window(len, run_off, window_budget())?;
         Some(Self { address: window.body(), window, target, len, shown: 0..0 })
     }

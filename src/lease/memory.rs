@@ -1,13 +1,13 @@
 //! Gives the guard real pages. Each `unsafe` here rests on the contract of [`Memory`].
 
-use std::sync::Once;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use nix::libc;
 
+use super::caveats;
 use crate::config::SETTINGS;
 use crate::counters::BYTES_REJOINED;
-use crate::guard::{Memory, Protection, Refused, Span, View};
+use crate::guard::{Lapse, Memory, Protection, Refused, Span, View};
 use crate::report;
 use crate::sys::{self, Block, signal};
 
@@ -26,12 +26,9 @@ impl Memory for Block {
     }
 
     fn serves_faults(&self) -> bool {
-        static WARNED: Once = Once::new();
         let is_installed = signal::is_installed();
         if !is_installed && signal::was_installed() {
-            WARNED.call_once(|| {
-                report::warn("another library has replaced the SIGSEGV handler, so messages are copied. Call guarded_mpi::reinstall_fault_handler() after it has loaded.");
-            });
+            caveats::HANDLER_REPLACED.print();
         }
         is_installed
     }
@@ -50,9 +47,13 @@ impl Memory for Block {
     fn restore(&self, pages: Span, protection: Protection) {
         if Memory::protect(self, pages, protection).is_err() {
             report::die(
-                "cannot lift a page protection: raise vm.max_map_count, or lower GUARDED_MPI_MAPPING_BUDGET",
+                "cannot lift a page protection: raise vm.max_map_count or ulimit -d, or lower GUARDED_MPI_MAPPING_BUDGET",
             );
         }
+    }
+
+    fn seam_after(&self, offset: usize) -> usize {
+        Block::seam_after(self, offset)
     }
 
     fn divert(&self, pages: Span) -> Result<(), Refused> {
@@ -99,6 +100,16 @@ impl Memory for Block {
 
     fn has_mappings_to_spare(&self) -> bool {
         EXTRA_MAPPINGS.load(Ordering::Relaxed) + sys::window_mappings() < SETTINGS.mapping_budget()
+    }
+
+    fn report(&self, lapse: Lapse) {
+        match lapse {
+            Lapse::AccessNotDiverted => caveats::ACCESS_NOT_DIVERTED.print(),
+            // That has a warning of its own.
+            _ if !self.serves_faults() => {}
+            Lapse::ReceiveNotClosed => caveats::RECEIVE_NOT_CLOSED.print(),
+            Lapse::WritersNotFrozen => caveats::WRITERS_NOT_FROZEN.print(),
+        }
     }
 
     fn account_mappings(&self, before: usize, after: usize) {

@@ -4,7 +4,9 @@
 //! the promise is kept.
 
 mod brief;
+mod caveats;
 mod copy;
+mod idle;
 mod incoming;
 mod landing;
 mod lattice;
@@ -15,6 +17,7 @@ mod region;
 mod rotation;
 mod selection;
 mod sides;
+mod slabs;
 mod staging;
 
 pub(crate) use brief::{BriefInput, BriefLease, BriefOutput};
@@ -22,6 +25,7 @@ pub(crate) use incoming::{Incoming, NO_OUTPUT};
 pub(crate) use lattice::Lattice;
 pub(crate) use outgoing::{NO_INPUT, Outgoing};
 pub(crate) use part::{Loan, Part, Role, SliceRecord, Terms};
-pub(crate) use region::{Claimant, Notes, Region};
+pub(crate) use region::{Claimant, Need, Notes, Region};
 pub(crate) use selection::Selection;
+pub(crate) use sides::PackingRoom;
 pub use sides::{Input, Output, Packer};

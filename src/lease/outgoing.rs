@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::caveats;
 use super::copy::{address, copy, copy_atomics, gather, get};
 use super::memory::window_budget;
 use super::part::{Loan, Part, Role, Source, Terms};
@@ -9,11 +10,11 @@ use super::region::{Claimant, Region};
 use super::staging::Staging;
 use crate::config::{OnConflict, SETTINGS};
 use crate::counters::{self, Counter};
-use crate::error::Result;
+use crate::error::{Result, ensure};
 use crate::guard::{Refresh, Refused, SendClaim, Span, merged, pages_around};
 use crate::label::Label;
 use crate::report;
-use crate::sys::{self, RunOff, Window};
+use crate::sys::{self, RunOff, Window, signal};
 
 /// The address of a lease of no bytes.
 pub(crate) const NO_INPUT: *mut u8 = std::ptr::dangling_mut::<u128>().cast();
@@ -106,6 +107,10 @@ impl Outgoing {
         });
         if !is_in_place {
             self.stage(part, terms)?;
+            let is_abort = |loan: Loan<'_>| loan.region.policy() == OnConflict::Abort;
+            if part.loan().is_some_and(is_abort) && part.selection().is_contiguous() {
+                caveats::SEND_NOT_WATCHED.print();
+            }
         }
         self.len = part.len();
         Ok(())
@@ -225,7 +230,8 @@ impl Outgoing {
         unsafe {
             match part.source() {
                 Source::Buffer(loan) if part.role() == Role::SharedSend => {
-                    copy_shared(loan.region, part.bytes(), part.size(), target);
+                    copy_shared(loan.region, part.bytes(), part.size(), target)
+                        .inspect_err(|_| _ = self.release())?;
                 }
                 Source::Buffer(Loan { region, .. }) => region.guard().read(|views| {
                     gather(region.block(), views, (part.selection(), part.size()), target, len);
@@ -267,10 +273,18 @@ impl Outgoing {
 
 /// Copies `bytes` as they stood at one moment, while threads write them as atomics of `width`.
 ///
+/// # Errors
+/// `Unsupported` if that takes the fault handler, which the `snapshot` policy has not installed.
+///
 /// # Safety
 /// `bytes` must be such atomics in `region`, and `target` as many writable bytes, aligned alike.
 #[cold]
-unsafe fn copy_shared(region: &Arc<Region>, bytes: Span, width: usize, target: *mut u8) {
+unsafe fn copy_shared(
+    region: &Arc<Region>,
+    bytes: Span,
+    width: usize,
+    target: *mut u8,
+) -> Result<()> {
     let (block, guard, start) = (region.block(), region.guard(), bytes.start);
     let copy = |views: &crate::guard::Views<'_>| {
         // SAFETY: the caller's promise, and the guard names a view in which each piece is readable.
@@ -280,7 +294,8 @@ unsafe fn copy_shared(region: &Arc<Region>, bytes: Span, width: usize, target: *
         });
     };
     if bytes.len() == width {
-        return guard.read(copy);
+        guard.read(copy);
+        return Ok(());
     }
     region.register();
     let twin = || {
@@ -288,7 +303,16 @@ unsafe fn copy_shared(region: &Arc<Region>, bytes: Span, width: usize, target: *
         unsafe { sys::copy_at_one_moment(block.user(start), target, bytes.len()) }
             .map_err(|_| Refused)
     };
-    if region.policy() != OnConflict::Snapshot || guard.read_diverted(&bytes, twin).is_err() {
-        guard.read_frozen(&bytes, copy);
+    if region.policy() == OnConflict::Snapshot {
+        if guard.read_diverted(&bytes, twin).is_ok() {
+            return Ok(());
+        }
+        ensure!(
+            signal::was_installed(),
+            Unsupported,
+            "a Shared view cannot be copied as of one moment: the process cannot be cloned, and the fault handler is not installed"
+        );
     }
+    guard.read_frozen(&bytes, copy);
+    Ok(())
 }

@@ -4,13 +4,16 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, Once, OnceLock, Weak};
 
+use nix::errno::Errno;
+
 use super::copy::{address, put};
+use super::{caveats, idle};
 use crate::config::{OnConflict, SETTINGS};
 use crate::error::{Error, ErrorKind, Result};
 use crate::failure::Failure;
 use crate::guard::{Guard, Intent, ReceiveClaim, Released, Slot, Span, Views};
 use crate::label::Label;
-use crate::sys::{self, Block, lock};
+use crate::sys::{self, Block, Request, lock};
 
 /// The regions that have ever been protected, by the address of their user view.
 static PROTECTED: Mutex<BTreeMap<usize, Weak<Region>>> = Mutex::new(BTreeMap::new());
@@ -40,6 +43,14 @@ pub(crate) struct Region {
     notes: Notes,
 }
 
+/// How much a buffer needs the memory that it asks for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Need {
+    /// It can do with less, or with what it has, and would rather than lose its second view.
+    Optional,
+    Required,
+}
+
 /// Numbers that a buffer keeps with its memory, in elements.
 #[derive(Debug, Default)]
 pub(crate) struct Notes {
@@ -62,13 +73,11 @@ impl Region {
         bytes: usize,
         policy: Option<OnConflict>,
         zeroed: bool,
+        need: Need,
     ) -> Result<Arc<Self>> {
-        let block = Block::allocate(bytes, SETTINGS.huge_pages(), zeroed).map_err(|errno| {
-            Error::new(
-                ErrorKind::OutOfMemory,
-                format_args!("no memory for a buffer of {bytes} bytes: {}", errno.desc()),
-            )
-        })?;
+        let allow_huge = SETTINGS.huge_pages();
+        let request = Request { bytes, allow_huge, zeroed, has_two_views: true };
+        let block = Block::allocate(request).or_else(|errno| make_do(request, errno, need))?;
         Ok(Arc::new(Self {
             guard: Guard::new(block),
             policy: AtomicU8::new(OnConflict::code(policy)),
@@ -130,12 +139,16 @@ impl Region {
     /// bytes of the elements, and `arm` readies the fault handler.
     pub(crate) fn expose(self: &Arc<Self>, in_use: usize, arm: impl FnOnce()) {
         self.exposed.call_once(|| {
-            // With one view, a message could not be delivered to closed pages.
-            if !self.is_clear_for(Intent::Read) && self.block().has_two_views() {
-                arm();
-                self.register();
-                self.guard.close_receives(in_use);
+            if self.is_clear_for(Intent::Read) {
+                return;
             }
+            // With one view, a message could not be delivered to closed pages.
+            if !self.block().has_two_views() {
+                return caveats::RECEIVE_WITH_ONE_VIEW.print();
+            }
+            arm();
+            self.register();
+            self.guard.close_receives(in_use);
         });
     }
 
@@ -215,6 +228,30 @@ impl Region {
         };
         successor.release_receive(claim, failure, deliver)
     }
+}
+
+/// Finds memory for a request that was refused with `errno`: first what is idle, then one view.
+#[cold]
+fn make_do(request: Request, errno: Errno, need: Need) -> Result<Block> {
+    let with_one_view = || Block::allocate(Request { has_two_views: false, ..request });
+    let without_idle_memory = |request| {
+        idle::release();
+        Block::allocate(request)
+    };
+    let block = match (errno, need) {
+        (Errno::ENOMEM, Need::Optional) => without_idle_memory(request),
+        (Errno::ENOMEM, Need::Required) => {
+            without_idle_memory(request).or_else(|_| with_one_view())
+        }
+        // There is no file to be had.
+        _ => with_one_view()
+            .or_else(|_| without_idle_memory(Request { has_two_views: false, ..request })),
+    };
+    block.map_err(|errno| {
+        let (bytes, cause) = (request.bytes, errno.desc());
+        let message = format_args!("no memory for a buffer of {bytes} bytes: {cause}");
+        Error::new(ErrorKind::OutOfMemory, message)
+    })
 }
 
 impl Drop for Region {

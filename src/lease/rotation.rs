@@ -7,12 +7,11 @@
 use std::ops::RangeInclusive;
 use std::sync::{Arc, Mutex};
 
-use crate::config::SETTINGS;
+use super::slabs::{self, Piece, SLAB_BYTES};
 use crate::sys::{self, Mapping, lock};
 
 /// MPI itself copies a shorter message, which is quicker from memory that is in our cache.
 const SIZES: RangeInclusive<usize> = (8 << 10) + 1..=1 << 20;
-const SLAB_BYTES: usize = 2 << 20;
 
 static ROTATION: Mutex<Rotation> = Mutex::new(Rotation { slabs: [None, None], used: 0 });
 
@@ -23,13 +22,12 @@ struct Rotation {
     used: usize,
 }
 
-/// A slab, and the offset of `bytes` in it that are the caller's until it drops the slab. They start
-/// at `page_offset` in their page. `None` if the size does not gain, or both slabs are held up.
-pub(super) fn take(bytes: usize, page_offset: usize) -> Option<(Arc<Mapping>, usize)> {
+/// Room for `bytes`. `None` if the size does not gain, or both slabs are held up.
+pub(super) fn take(bytes: usize) -> Option<Piece> {
     if !SIZES.contains(&bytes) || sys::is_forked_child() {
         return None;
     }
-    let len = (page_offset + bytes).next_multiple_of(sys::page_size());
+    let len = slabs::room_for(bytes);
     let Rotation { slabs, used } = &mut *lock(&ROTATION);
     if *used + len > SLAB_BYTES {
         let is_idle =
@@ -39,9 +37,13 @@ pub(super) fn take(bytes: usize, page_offset: usize) -> Option<(Arc<Mapping>, us
         *used = 0;
     }
     if slabs[0].is_none() {
-        let len = SLAB_BYTES.next_multiple_of(sys::huge_page_size());
-        slabs[0] = Some(Arc::new(Mapping::writable(len, SETTINGS.huge_pages()).ok()?));
+        slabs[0] = Some(slabs::new_slab(SLAB_BYTES)?);
     }
     *used += len;
-    Some((slabs[0].clone()?, *used - len + page_offset))
+    Some(Piece::unpooled(slabs[0].clone()?, *used - len))
+}
+
+/// Has each slab unmapped with its last message.
+pub(super) fn release() {
+    *lock(&ROTATION) = Rotation { slabs: [None, None], used: 0 };
 }

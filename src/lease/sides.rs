@@ -44,36 +44,6 @@ impl<'a, T: Element> Input<'a, T> {
         Self(unsafe { Part::of_slice(start.as_ptr(), count) }, PhantomData)
     }
 
-    /// The elements that `pack` pushes, which go straight to the memory that MPI sends.
-    ///
-    /// # Errors
-    /// If there is no staging memory for `capacity` elements.
-    ///
-    /// # Examples
-    /// ```
-    /// # use guarded_mpi::mpi::traits::*;
-    /// # let universe = guarded_mpi::initialize()?;
-    /// # let world = universe.world();
-    /// # let me = world.this_process();
-    /// use guarded_mpi::{Input, detached};
-    ///
-    /// let cells = [3, -1, 4, -1];
-    /// let positive = cells.iter().copied().filter(|cell| *cell > 0);
-    /// detached::isend(Input::packed(cells.len(), |packer| packer.extend(positive))?, &me, 0)?;
-    /// assert_eq!(me.receive_vec::<i32>().0, [3, 4]);
-    /// # Ok::<(), guarded_mpi::Error>(())
-    /// ```
-    #[inline]
-    pub fn packed(capacity: usize, pack: impl FnOnce(&mut Packer<'_, T>)) -> Result<Self> {
-        let mut staging = Box::<Staging>::default();
-        let bytes = capacity.saturating_mul(size_of::<T>()).min(isize::MAX as usize);
-        let start = staging.reserve_to_send(bytes, true)?.cast();
-        let mut packer = Packer { start, capacity, len: 0, _staging: PhantomData };
-        pack(&mut packer);
-        // SAFETY: the packer wrote that many. Its lifetime keeps it from being swapped for another.
-        Ok(Self(unsafe { Part::packed::<T>(staging, packer.len) }, PhantomData))
-    }
-
     /// Divides the elements among the peers of a variable-count collective: `counts[0]` for the
     /// first, the next `counts[1]` for the second, and so on.
     ///
@@ -171,6 +141,33 @@ impl<T> fmt::Debug for Input<'_, T> {
 impl<T> fmt::Debug for Output<'_, T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Output").field("count", &self.0.count()).finish_non_exhaustive()
+    }
+}
+
+/// Staging memory for the elements of [`Input::packed`].
+pub(crate) struct PackingRoom<T> {
+    staging: Box<Staging>,
+    start: *mut T,
+    capacity: usize,
+}
+
+impl<T: Element> PackingRoom<T> {
+    #[inline]
+    pub(crate) fn reserve(capacity: usize) -> Result<Self> {
+        let mut staging = Box::<Staging>::default();
+        let bytes = capacity.saturating_mul(size_of::<T>()).min(isize::MAX as usize);
+        let start = staging.reserve_to_send(bytes, true)?.cast();
+        Ok(Self { staging, start, capacity })
+    }
+
+    #[inline]
+    pub(crate) fn fill<'a>(self, pack: impl FnOnce(&mut Packer<'_, T>)) -> Input<'a, T> {
+        let Self { mut staging, start, capacity } = self;
+        let mut packer = Packer { start, capacity, len: 0, _staging: PhantomData };
+        pack(&mut packer);
+        staging.shrink(capacity * size_of::<T>(), packer.len * size_of::<T>());
+        // SAFETY: the packer wrote that many. Its lifetime keeps it from being swapped for another.
+        Input(unsafe { Part::packed::<T>(staging, packer.len) }, PhantomData)
     }
 }
 

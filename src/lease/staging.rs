@@ -1,45 +1,22 @@
-//! Pooled memory for the messages that are copied. Fresh memory would cost a page fault each time.
-//!
-//! All but the smallest are on huge pages, which a single-copy transfer pins many times faster.
+//! Memory for the messages that are copied, within the staging limit.
 
 use std::mem::MaybeUninit;
-use std::sync::{Arc, Mutex};
 
-use super::rotation;
+use super::slabs::{self, Piece};
+use super::{idle, rotation};
 use crate::config::SETTINGS;
 use crate::counters::{BRIEF_BYTES, STAGING_BYTES};
 use crate::error::{Error, ErrorKind, Result};
-use crate::sys::{self, Mapping, lock};
+use crate::sys;
 
-/// Idle memory beyond this is freed.
-const IDLE_LIMIT: usize = 128 << 20;
 /// Heap memory stays with its holder, and so needs no lock. It is at least this much.
 const KEPT_BYTES: usize = 512;
 /// Up to this much is on the heap, because MPI copies it without pinning it.
 const HEAP_BYTES: usize = 4096;
-/// Where a message starts in its page. Some processors copy slowly to a target that lies just past
-/// the source's offset, and buffers and large `Vec`s start at or just after a page boundary.
-const PAGE_OFFSET: usize = 2048;
 
 /// A cache line, which is alignment enough for whatever MPI computes on.
 #[repr(align(64))]
 struct Line(#[expect(dead_code, reason = "only reached through pointers")] MaybeUninit<[u8; 64]>);
-
-static POOL: Mutex<Pool> = Mutex::new(Pool::EMPTY);
-
-struct Pool {
-    /// By the logarithm of the capacity.
-    idle: [Vec<Piece>; usize::BITS as usize],
-    idle_bytes: usize,
-}
-
-/// The sole use of some of a slab, which is unmapped with its last piece.
-struct Piece {
-    slab: Arc<Mapping>,
-    offset: usize,
-    /// `None` for one of the rotation's, which does not go to the pool.
-    capacity: Option<usize>,
-}
 
 /// Heap memory with unspecified contents. Only the vector's spare capacity is used.
 #[derive(Default)]
@@ -93,11 +70,31 @@ impl Staging {
     #[inline]
     pub(super) fn reserve_to_send(&mut self, bytes: usize, is_limited: bool) -> Result<*mut u8> {
         self.charge(bytes, is_limited)?;
-        let Some((slab, offset)) = rotation::take(bytes, PAGE_OFFSET) else {
-            return self.find_room(bytes);
-        };
-        self.piece = Some(Piece { slab, offset, capacity: None });
-        Ok(self.address())
+        self.piece = rotation::take(bytes);
+        if self.piece.is_some() { Ok(self.address()) } else { self.find_room(bytes) }
+    }
+
+    /// Keeps only the first `used` of the `reserved` bytes, which may then move.
+    #[inline]
+    pub(super) fn shrink(&mut self, reserved: usize, used: usize) {
+        let excess = self.charged.saturating_sub(charge_for(used));
+        if excess > 0 {
+            STAGING_BYTES.subtract(excess);
+            self.charged -= excess;
+        }
+        if self.piece.is_some() && used <= reserved / 8 {
+            self.move_to_smaller_room(used);
+        }
+    }
+
+    fn move_to_smaller_room(&mut self, used: usize) {
+        let mut smaller = Self::default();
+        if let Ok(target) = smaller.reserve_to_send(used, false) {
+            // SAFETY: both have room for that many bytes.
+            unsafe { self.address().copy_to_nonoverlapping(target, used) };
+            smaller.charged = std::mem::take(&mut self.charged);
+            *self = smaller;
+        }
     }
 
     #[inline]
@@ -119,8 +116,14 @@ impl Staging {
         }
         let no_memory =
             || Error::new(ErrorKind::OutOfMemory, format_args!("no memory to stage {bytes} bytes"));
-        let capacity = bytes.checked_next_power_of_two().filter(|_| !sys::is_forked_child());
-        self.piece = capacity.and_then(take);
+        let last_try = || {
+            idle::release();
+            slabs::take_exactly(bytes)
+        };
+        if !sys::is_forked_child() {
+            self.piece =
+                slabs::take(bytes).or_else(|| slabs::take_exactly(bytes)).or_else(last_try);
+        }
         if self.piece.is_none() {
             self.release();
             return Err(no_memory());
@@ -131,7 +134,7 @@ impl Staging {
     #[inline]
     pub(super) fn address(&mut self) -> *mut u8 {
         match &self.piece {
-            Some(piece) => piece.slab.address(piece.offset),
+            Some(piece) => piece.address(),
             None => self.lines.reserve(0),
         }
     }
@@ -142,7 +145,7 @@ impl Staging {
             STAGING_BYTES.subtract(std::mem::take(&mut self.charged));
         }
         if self.piece.is_some() {
-            give_back(&mut self.piece);
+            slabs::give_back(&mut self.piece);
         }
     }
 }
@@ -152,47 +155,6 @@ impl Drop for Staging {
     fn drop(&mut self) {
         self.release();
     }
-}
-
-fn take(capacity: usize) -> Option<Piece> {
-    let class = capacity.ilog2() as usize;
-    let mut pool = lock(&POOL);
-    if let Some(piece) = pool.idle[class].pop() {
-        pool.idle_bytes -= capacity;
-        return Some(piece);
-    }
-    drop(pool);
-    let stride = (PAGE_OFFSET + capacity).next_multiple_of(sys::page_size());
-    let len = stride.checked_next_multiple_of(sys::huge_page_size())?;
-    let slab = Arc::new(Mapping::writable(len, SETTINGS.huge_pages()).ok()?);
-    let offsets = (0..len / stride).map(|index| index * stride + PAGE_OFFSET);
-    let mut pieces =
-        offsets.map(|offset| Piece { slab: Arc::clone(&slab), offset, capacity: Some(capacity) });
-    let first = pieces.next();
-    let mut pool = lock(&POOL);
-    pool.idle_bytes += pieces.len() * capacity;
-    pool.idle[class].extend(pieces.rev());
-    first
-}
-
-fn give_back(piece: &mut Option<Piece>) {
-    let Some(piece) = piece.take() else { return };
-    if sys::is_forked_child() {
-        return std::mem::forget(piece);
-    }
-    let Some(capacity) = piece.capacity else { return };
-    let mut pool = lock(&POOL);
-    pool.idle_bytes += capacity;
-    pool.idle[capacity.ilog2() as usize].push(piece);
-    if pool.idle_bytes > IDLE_LIMIT {
-        // All of it, since one idle piece keeps its whole slab.
-        let freed = std::mem::replace(&mut *pool, Pool::EMPTY);
-        drop((pool, freed));
-    }
-}
-
-impl Pool {
-    const EMPTY: Self = Self { idle: [const { Vec::new() }; usize::BITS as usize], idle_bytes: 0 };
 }
 
 #[cold]

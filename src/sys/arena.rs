@@ -1,22 +1,21 @@
-//! The few large mappings that buffers are carved from: one memfd, mapped twice.
+//! The few large mappings that buffers are carved from: one file in memory, mapped twice.
 //!
 //! Ranges are byte offsets into the arena.
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::ptr;
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicPtr, AtomicU8, AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering};
 
 use nix::errno::Errno;
 use nix::libc;
-use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::mman::{self, MapFlags, MmapAdvise, ProtFlags};
-use nix::sys::resource::{Resource, getrlimit};
 
+use super::limits;
 use super::mapping::{Mapping, READ_WRITE, collapse, pointer};
-use super::process::{huge_page_size, page_size};
+use super::memory_file::{MemoryFile, Piece};
+use super::page_size::{huge_page_size, page_size};
 
 /// Arenas grow with their number, so this many outlast any machine's memory.
 const MAX_ARENAS: usize = 1024;
@@ -26,18 +25,13 @@ const HUGE: u8 = 1;
 const REFUSED: u8 = 2;
 
 /// The live arenas, for those who may take no lock.
-static LISTINGS: [Listing; MAX_ARENAS] = [const {
-    Listing {
-        arena: AtomicPtr::new(ptr::null_mut()),
-        user: AtomicUsize::new(0),
-        len: AtomicUsize::new(0),
-    }
-}; MAX_ARENAS];
+static LISTINGS: [Listing; MAX_ARENAS] =
+    [const { Listing { user: AtomicUsize::new(0), len: AtomicUsize::new(0) } }; MAX_ARENAS];
 
-/// The signal handler reads only the numbers. They are set before any page of the arena is handed
+/// The signal handler reads these. They are set before any page of the arena is handed
 /// out, and stay while one is, so `Relaxed` is enough.
 struct Listing {
-    arena: AtomicPtr<Arena>,
+    /// 0 if the listing is free.
     user: AtomicUsize,
     len: AtomicUsize,
 }
@@ -47,8 +41,8 @@ pub(super) struct Arena {
     /// The user view, and after it the wire view.
     views: Mapping,
     len: usize,
-    /// Without a memfd the arena is private memory, and has one view.
-    file: Option<OwnedFd>,
+    /// Without a file the arena is private memory, and has one view.
+    file: Option<MemoryFile>,
     /// A bit for each page. A forked child reads it, and cannot take the locks of `guard`.
     diverted: Box<[AtomicU64]>,
     /// `SMALL`, `HUGE` or `REFUSED`, for each huge page's worth. Only hints: `Relaxed`.
@@ -63,46 +57,31 @@ pub(super) fn is_in_a_user_view(address: usize) -> bool {
     })
 }
 
-/// # Safety
-/// The process must have no other thread.
-pub(super) unsafe fn for_each(visit: impl Fn(&Arena)) {
-    for listing in &LISTINGS {
-        // SAFETY: an arena leaves the list before it is freed, and no one is freeing one now.
-        if let Some(arena) = unsafe { listing.arena.load(Ordering::Relaxed).as_ref() } {
-            visit(arena);
-        }
-    }
-}
-
 impl Arena {
-    /// Maps `len` bytes of zeroes, a multiple of the huge page size.
-    pub(super) fn create(len: usize) -> nix::Result<Arc<Self>> {
-        let file = memory_file(len).ok();
-        let view_count = if file.is_some() { 2 } else { 1 };
+    /// Maps `len` bytes of zeroes, a multiple of `unit`, which is the size of a page or a huge page.
+    pub(super) fn create(len: usize, unit: usize, has_two_views: bool) -> nix::Result<Arc<Self>> {
+        let file = has_two_views.then(|| MemoryFile::create(len)).transpose()?;
+        let view_count = if has_two_views { 2 } else { 1 };
         // The slack of a reservation keeps the free lists of two arenas from touching.
-        let views = Mapping::reserve(view_count * len, huge_page_size(), 0)?;
+        let views = Mapping::reserve(view_count * len, unit, 0)?;
         let words = (len / page_size()).div_ceil(64);
         let diverted = (0..words).map(|_| AtomicU64::new(0)).collect();
-        let backing = (0..len / huge_page_size()).map(|_| AtomicU8::new(SMALL)).collect();
+        let backing = (0..len.div_ceil(huge_page_size())).map(|_| AtomicU8::new(SMALL)).collect();
         let arena = Arc::new(Self { views, len, file, diverted, backing });
         arena.map_views()?;
 
-        let own = Arc::as_ptr(&arena).cast_mut();
-        let take = |listing: &&Listing| {
-            let free = ptr::null_mut();
-            // Acquire pairs with the store in `drop`, which comes after the length was cleared.
-            listing.arena.compare_exchange(free, own, Ordering::Acquire, Ordering::Relaxed).is_ok()
+        // Acquire pairs with the store in `drop`, which comes after the length was cleared.
+        let take = |Listing { user, .. }: &&Listing| {
+            user.compare_exchange(0, arena.user(), Ordering::Acquire, Ordering::Relaxed).is_ok()
         };
         let listing = LISTINGS.iter().find(take).ok_or(Errno::ENOMEM)?;
-        listing.user.store(arena.user(), Ordering::Relaxed);
         listing.len.store(len, Ordering::Relaxed);
         Ok(arena)
     }
 
     fn map_views(&self) -> nix::Result<()> {
         if self.file.is_none() {
-            // SAFETY: the reservation is fresh.
-            return unsafe { self.views.open(0..self.len) };
+            return self.views.open(0..self.len);
         }
         for view in [self.user(), self.wire()] {
             // SAFETY: both views lie in the fresh reservation, which holds no data.
@@ -127,11 +106,13 @@ impl Arena {
         self.len
     }
 
-    pub(super) fn file(&self) -> Option<BorrowedFd<'_>> {
-        self.file.as_ref().map(AsFd::as_fd)
+    #[inline]
+    pub(super) fn file(&self) -> Option<&MemoryFile> {
+        self.file.as_ref()
     }
 
-    /// Maps `pages` of the file at `address` in one step: no thread ever sees a hole.
+    /// Maps `pages` of the file at `address`. No thread ever sees a hole, and between two seams of
+    /// the file it is one step.
     ///
     /// It goes through libc, so that MPI's registration caches hear that the pages changed.
     ///
@@ -145,27 +126,36 @@ impl Arena {
         sharing: MapFlags,
     ) -> nix::Result<()> {
         let file = self.file.as_ref().ok_or(Errno::ENOTSUP)?;
-        let len = NonZeroUsize::new(pages.len()).ok_or(Errno::EINVAL)?;
         let flags = sharing | MapFlags::MAP_FIXED | MapFlags::MAP_NORESERVE;
-        let offset = pages.start as libc::off_t;
-        // SAFETY: the caller vouches for the range.
-        unsafe { mman::mmap(NonZeroUsize::new(address), len, protection, flags, file, offset) }
-            .map(drop)
+        for Piece { bytes, memfd, offset } in file.pieces(pages.clone()) {
+            let start = NonZeroUsize::new(address + bytes.start - pages.start);
+            let len = NonZeroUsize::new(bytes.len()).ok_or(Errno::EINVAL)?;
+            // SAFETY: the caller vouches for the range.
+            unsafe { mman::mmap(start, len, protection, flags, memfd, offset) }?;
+        }
+        Ok(())
     }
 
-    /// Makes `pages` of the user view a writable copy-on-write mapping of the file.
+    /// Makes `pages` of the user view a writable copy-on-write mapping of the file, or changes nothing.
     ///
     /// # Safety
     /// None of `pages` may be diverted already.
     pub(super) unsafe fn divert(&self, pages: Range<usize>) -> nix::Result<()> {
+        let piece = self.file.as_ref().and_then(|file| file.pieces(pages.clone()).next());
+        let piece = piece.filter(|piece| piece.bytes == pages).ok_or(Errno::ENOTSUP)?;
         let address = self.user() + pages.start;
         // SAFETY: pages that are not diverted show the file, as the new mapping does.
-        unsafe { self.map(address, pages.clone(), READ_WRITE, MapFlags::MAP_PRIVATE) }?;
+        unsafe {
+            match limits::is_private_memory_counted() {
+                true => map_privately_if_allowed(address, piece),
+                false => self.map(address, pages.clone(), READ_WRITE, MapFlags::MAP_PRIVATE),
+            }
+        }?;
         self.mark(pages, true);
         Ok(())
     }
 
-    /// Makes `pages` of the user view share the file again, read-only.
+    /// Makes `pages` of the user view share the file again, read-only. No seam may cross them.
     ///
     /// # Safety
     /// What was written to the diverted pages must be in the file, or no longer needed.
@@ -272,10 +262,10 @@ impl Arena {
 
 impl Drop for Arena {
     fn drop(&mut self) {
-        let is_own = |listing: &&Listing| ptr::eq(listing.arena.load(Ordering::Relaxed), self);
+        let is_own = |listing: &&Listing| listing.user.load(Ordering::Relaxed) == self.user();
         if let Some(listing) = LISTINGS.iter().find(is_own) {
             listing.len.store(0, Ordering::Relaxed);
-            listing.arena.store(ptr::null_mut(), Ordering::Release);
+            listing.user.store(0, Ordering::Release);
         }
     }
 }
@@ -287,12 +277,32 @@ pub(super) enum ReadAhead {
     Sequential,
 }
 
-pub(super) fn memory_file(len: usize) -> nix::Result<OwnedFd> {
-    // Growing a file past this limit would raise SIGXFSZ.
-    if getrlimit(Resource::RLIMIT_FSIZE)?.0 < len as libc::rlim_t {
-        return Err(Errno::EFBIG);
+/// Maps `piece` at `address`, copy-on-write. It is mapped elsewhere first, and then moved, because a
+/// fixed `mmap` is not checked against `ulimit -d`. And before Linux 6.12, one that is refused for
+/// lack of commit has already unmapped the range.
+///
+/// # Safety
+/// What is mapped at `address` must be the caller's, and a shared mapping of `piece`.
+unsafe fn map_privately_if_allowed(address: usize, piece: Piece<'_>) -> nix::Result<()> {
+    let (len, descriptor) = (piece.bytes.len(), piece.memfd.as_raw_fd());
+    let (protection, private) = (READ_WRITE.bits(), libc::MAP_PRIVATE | libc::MAP_NORESERVE);
+    let to_address = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
+    // SAFETY: the kernel picks an unused address, and the move replaces only the caller's mapping.
+    // The advice changes no contents of a shared mapping.
+    unsafe {
+        let elsewhere = Errno::result(libc::syscall(
+            libc::SYS_mmap,
+            0usize,
+            len,
+            protection,
+            private,
+            descriptor,
+            piece.offset,
+        ))?;
+        // MPI's registration caches hear of this. Their hooks on `mremap` ignore its target.
+        let _ = mman::madvise(pointer(address), len, MmapAdvise::MADV_DONTNEED);
+        Errno::result(libc::syscall(libc::SYS_mremap, elsewhere, len, len, to_address, address))
+            .inspect_err(|_| _ = libc::syscall(libc::SYS_munmap, elsewhere, len))
+            .map(drop)
     }
-    let file = memfd_create(c"guarded-mpi", MFdFlags::MFD_CLOEXEC)?;
-    nix::unistd::ftruncate(&file, len as libc::off_t)?;
-    Ok(file)
 }

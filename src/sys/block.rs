@@ -11,10 +11,17 @@ use nix::errno::Errno;
 use nix::libc;
 use region::Protection;
 
-use super::pagemap;
-use super::pool::Extent;
-use super::process::{is_forked_child, page_size};
+use super::page_size::page_size;
+use super::pool::{Extent, Request};
+use super::process::is_forked_child;
+use super::warning::Caveat;
 use super::window::{self, RunOff, Window};
+use super::{fork, pagemap};
+
+static OPENED_EARLY: Caveat = Caveat::new(
+    "/proc/self/mem cannot be written, so a receive into diverted pages opens them just before its message is copied there. \
+     A raw access in that moment is not held. Safe code is still guarded.",
+);
 
 #[derive(Debug)]
 pub(crate) struct Block {
@@ -23,29 +30,32 @@ pub(crate) struct Block {
     len: usize,
     /// `None` in a forked child, which must not touch the pool and uses the heap.
     extent: Option<Extent>,
+    /// Where the allocation on the heap starts, if there is one.
+    heap: usize,
     /// Read only by the drop: `Relaxed`.
     had_window: AtomicBool,
 }
 
 impl Block {
-    /// At least `bytes` of page-aligned memory. With `zeroed` it holds zeroes, and no page of it
-    /// has been touched; otherwise its contents are unspecified.
+    /// Page-aligned memory, whose contents are unspecified unless it is to be zeroed.
     #[inline]
-    pub(crate) fn allocate(bytes: usize, allow_huge: bool, zeroed: bool) -> nix::Result<Self> {
-        let (bytes, had_window) = (bytes.max(1), AtomicBool::new(false));
+    pub(crate) fn allocate(request: Request) -> nix::Result<Self> {
+        let (bytes, had_window) = (request.bytes.max(1), AtomicBool::new(false));
         if is_forked_child() {
-            let layout = heap_layout(bytes)?;
+            let len = bytes.checked_next_multiple_of(page_size()).ok_or(Errno::ENOMEM)?;
             // SAFETY: the layout is not empty.
-            let user = unsafe { alloc::alloc_zeroed(layout) }.expose_provenance();
-            if user == 0 {
+            let heap = unsafe { alloc::alloc_zeroed(heap_layout(len)?) }.expose_provenance();
+            if heap == 0 {
                 return Err(Errno::ENOMEM);
             }
-            return Ok(Self { user, wire: user, len: layout.size(), extent: None, had_window });
+            let user = heap.next_multiple_of(page_size());
+            return Ok(Self { user, wire: user, len, extent: None, heap, had_window });
         }
-        let extent = Extent::allocate(bytes, allow_huge, zeroed)?;
+        fork::watch_for_fork();
+        let extent = Extent::allocate(Request { bytes, ..request })?;
         let (len, offset) = (extent.len(), extent.locate(0..0).start);
         let (user, wire) = (extent.arena().user() + offset, extent.arena().wire() + offset);
-        Ok(Self { user, wire, len, extent: Some(extent), had_window })
+        Ok(Self { user, wire, len, extent: Some(extent), heap: 0, had_window })
     }
 
     #[inline]
@@ -95,6 +105,15 @@ impl Block {
         unsafe { region::protect(self.user(pages.start), pages.len(), protection) }
     }
 
+    /// The first offset past `offset` that one divert or one rejoin cannot cross.
+    pub(crate) fn seam_after(&self, offset: usize) -> usize {
+        let seam = |extent: &Extent| {
+            let start = extent.locate(0..0).start;
+            Some(extent.arena().file()?.seam_after(start + offset) - start)
+        };
+        self.extent.as_ref().and_then(seam).unwrap_or(usize::MAX)
+    }
+
     /// Gives the user view its own copy of each page, as it is written.
     ///
     /// # Safety
@@ -136,6 +155,7 @@ impl Block {
                 libc::pwrite(memory.as_raw_fd(), source.cast(), len, target.addr() as libc::off_t)
             });
             if !written.is_ok_and(|written| written as usize == len) {
+                OPENED_EARLY.print();
                 region::protect(target, len, Protection::READ_WRITE)
                     .expect("the mapping budget keeps room to lift a protection");
                 source.copy_to_nonoverlapping(target, len);
@@ -183,7 +203,8 @@ impl Block {
 impl Drop for Block {
     fn drop(&mut self) {
         match self.extent.take() {
-            Some(extent) if is_forked_child() => std::mem::forget(extent),
+            // SAFETY: the block was the extent's only holder.
+            Some(extent) if is_forked_child() => unsafe { extent.release_in_child() },
             Some(extent) => {
                 if *self.had_window.get_mut() {
                     window::disown(self.user);
@@ -195,15 +216,14 @@ impl Drop for Block {
             None => {
                 if let (Ok(layout), 1..) = (heap_layout(self.len), self.len) {
                     // SAFETY: `allocate` took this pointer from the heap with this layout.
-                    unsafe { alloc::dealloc(self.user(0), layout) }
+                    unsafe { alloc::dealloc(ptr::with_exposed_provenance_mut(self.heap), layout) }
                 }
             }
         }
     }
 }
 
-fn heap_layout(bytes: usize) -> nix::Result<Layout> {
-    Layout::from_size_align(bytes, page_size())
-        .map(|layout| layout.pad_to_align())
-        .map_err(|_| Errno::ENOMEM)
+/// With a page to spare for alignment: asked to align zeroes, an allocator touches every page.
+fn heap_layout(len: usize) -> nix::Result<Layout> {
+    Layout::array::<u8>(len.saturating_add(page_size())).map_err(|_| Errno::ENOMEM)
 }

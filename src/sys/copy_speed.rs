@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use nix::libc;
 
 use super::mapping::Mapping;
-use super::process::huge_page_size;
+use super::page_size::page_size;
 
 /// Where glibc starts a large allocation in its page.
 const MALLOC_OFFSET: usize = 16;
@@ -14,8 +14,8 @@ const LEN: usize = 256 << 10;
 /// How many times as long the kernel takes to copy from a page boundary to where a large `Vec`
 /// starts, as to another boundary. `None` if it cannot be measured. It takes a millisecond or so.
 pub(crate) fn slowdown_into_vec() -> Option<f64> {
-    let memory = Mapping::writable(huge_page_size(), false).ok()?;
-    // SAFETY: the mapping is longer, and ours alone.
+    let memory = Mapping::writable((3 * LEN).next_multiple_of(page_size()), false).ok()?;
+    // SAFETY: the mapping is that long, and ours alone.
     unsafe { memory.address(0).write_bytes(1, 3 * LEN) };
     let piece =
         |offset: usize| libc::iovec { iov_base: memory.address(offset).cast(), iov_len: LEN };

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct FreeList {
     end_by_start: BTreeMap<usize, usize>,
     by_len: BTreeSet<(usize, usize)>,

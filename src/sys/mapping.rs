@@ -9,7 +9,7 @@ use nix::errno::Errno;
 use nix::libc;
 use nix::sys::mman::{self, MapFlags, MmapAdvise, ProtFlags};
 
-use super::process::huge_page_size;
+use super::page_size::{are_huge_pages_modest, huge_page_size, page_size};
 
 pub(super) const READ_WRITE: ProtFlags = ProtFlags::PROT_READ.union(ProtFlags::PROT_WRITE);
 /// Linux 6.1. Not every libc names it yet.
@@ -33,15 +33,34 @@ impl Mapping {
         let base = unsafe { mman::mmap_anonymous(None, reserved, ProtFlags::PROT_NONE, flags) }?;
         let base = base.as_ptr().expose_provenance();
         let start = base + phase.wrapping_sub(base) % alignment;
-        Ok(Self { whole: base..base + reserved.get(), start })
+        let mut mapping = Self { whole: base..base + reserved.get(), start };
+        if alignment > page_size() {
+            mapping.trim(len);
+        }
+        Ok(mapping)
     }
 
-    /// `len` writable bytes, a multiple of the huge page size. With `huge`, they ask for huge
-    /// pages, and the first is committed at once.
-    pub(crate) fn writable(len: usize, huge: bool) -> nix::Result<Self> {
-        let mapping = Self::reserve(len, huge_page_size(), 0)?;
-        // SAFETY: the reservation is fresh.
-        unsafe { mapping.open(0..len) }?;
+    /// Gives back the slack of a large alignment, which `ulimit -v` would count.
+    fn trim(&mut self, len: usize) {
+        let kept = self.start..self.whole.end.min(self.start + len + page_size());
+        // SAFETY: the slack is this mapping's, and no one has been given an address in it.
+        let unmap = |slack: Range<usize>| unsafe {
+            !slack.is_empty() && mman::munmap(pointer(slack.start), slack.len()).is_ok()
+        };
+        if unmap(self.whole.start..kept.start) {
+            self.whole.start = kept.start;
+        }
+        if unmap(kept.end..self.whole.end) {
+            self.whole.end = kept.end;
+        }
+    }
+
+    /// `len` writable bytes, which are whole pages. With `allow_huge`, they ask for huge pages where
+    /// those are modest, and the first is committed at once.
+    pub(crate) fn writable(len: usize, allow_huge: bool) -> nix::Result<Self> {
+        let huge = allow_huge && are_huge_pages_modest() && len >= huge_page_size();
+        let mapping = Self::reserve(len, if huge { huge_page_size() } else { page_size() }, 0)?;
+        mapping.open(0..len)?;
         if huge {
             // SAFETY: the memory is writable and no one else's, and the advice changes no contents.
             unsafe {
@@ -53,17 +72,16 @@ impl Mapping {
         Ok(mapping)
     }
 
-    /// Makes `pages` writable zeroes, which take memory as they are written.
+    /// Makes reserved `pages` writable zeroes, which take memory as they are written.
     ///
-    /// # Safety
-    /// They must hold no data.
-    pub(super) unsafe fn open(&self, pages: Range<usize>) -> nix::Result<()> {
+    /// A fixed `mmap` would pass `ulimit -d` unchecked, and the program's next allocation would fail.
+    pub(super) fn open(&self, pages: Range<usize>) -> nix::Result<()> {
         assert!(self.start + pages.end <= self.whole.end);
-        let address = NonZeroUsize::new(self.start + pages.start);
-        let len = NonZeroUsize::new(pages.len()).ok_or(Errno::EINVAL)?;
-        let flags = MapFlags::MAP_PRIVATE | MapFlags::MAP_NORESERVE | MapFlags::MAP_FIXED;
-        // SAFETY: the pages are this mapping's, and the caller's promise.
-        unsafe { mman::mmap_anonymous(address, len, READ_WRITE, flags) }.map(drop)
+        let (start, len) = (self.start + pages.start, pages.len());
+        // SAFETY: the pages are this mapping's, and only gain access. The call bypasses libc, so
+        // that a hook on `mprotect` sees only the protection of buffers.
+        Errno::result(unsafe { libc::syscall(libc::SYS_mprotect, start, len, READ_WRITE.bits()) })
+            .map(drop)
     }
 
     pub(super) fn leave_out_of_core_files(&self, pages: Range<usize>) {

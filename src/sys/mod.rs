@@ -8,12 +8,16 @@ mod copy_speed;
 mod fork;
 mod free_list;
 mod futex;
+mod limits;
 mod mapping;
+mod memory_file;
+mod page_size;
 mod pagemap;
 mod pool;
 mod process;
 pub(crate) mod signal;
 mod twin;
+mod warning;
 mod window;
 
 pub(crate) use acquire::acquire_in_loop;
@@ -21,11 +25,14 @@ pub(crate) use block::Block;
 pub(crate) use copy_speed::slowdown_into_vec;
 pub(crate) use fork::watch_for_fork;
 pub(crate) use futex::Futex;
+pub(crate) use limits::{Limits, affordable, can_afford_view, is_under_valgrind};
 pub(crate) use mapping::Mapping;
-pub(crate) use pool::usage;
+pub(crate) use page_size::{huge_page_size, page_size};
+pub(crate) use pool::{Request, release_idle, usage};
 pub(crate) use process::{
-    exit_at_once, has_rdma_device, huge_page_size, is_forked_child, lock, max_map_count, page_size,
-    symbol, thread_id, thread_token, write_stderr,
+    exit_at_once, has_rdma_device, is_forked_child, lock, max_map_count, symbol, thread_id,
+    thread_token,
 };
 pub(crate) use twin::copy_at_one_moment;
+pub(crate) use warning::{Caveat, set_rank, warn};
 pub(crate) use window::{RunOff, Window, window_mappings};

@@ -3,26 +3,42 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use nix::errno::Errno;
+use nix::libc;
 
 use super::arena::{Arena, ReadAhead};
 use super::free_list::FreeList;
-use super::process::{huge_page_size, lock, machine_memory, page_size};
-use super::{fork, window};
+use super::limits::{self, Limits};
+use super::mapping::Mapping;
+use super::memory_file::longest_memfd;
+use super::page_size::{are_huge_pages_modest, huge_page_size, page_size};
+use super::process::{lock, machine_memory};
+use super::window;
 
 /// Freed memory beyond this goes back to the system.
 const CACHE_LIMIT: usize = 64 << 20;
 /// Extents that get a mapping of their own are outside the mapping budget, so they must be few.
 const MAX_SET_APART: usize = 2048;
-const SMALLEST_ARENA: usize = 64 << 20;
-const LARGEST_SHARED_ARENA: usize = 16 << 30;
+const POOL_COUNT: usize = 4;
 
-/// One pool for each page size, so that small buffers never break up a huge page.
-static POOLS: [Mutex<Pool>; 2] = [const { Mutex::new(Pool::new()) }; 2];
+/// One pool for each number of views, and for each page size, so that small buffers never break up
+/// a huge page.
+static POOLS: [Mutex<Pool>; POOL_COUNT] = [const { Mutex::new(Pool::new()) }; POOL_COUNT];
 /// The bytes that were refused huge pages, then those that got them. Only counts: `Relaxed`.
 static HUGE_BYTES: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
+
+/// What a buffer asks for.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Request {
+    pub(crate) bytes: usize,
+    pub(crate) allow_huge: bool,
+    /// The pages are to read as zeroes, and not to have been touched.
+    pub(crate) zeroed: bool,
+    /// With one view, a buffer needs no file and half the address space, and cannot be protected.
+    pub(crate) has_two_views: bool,
+}
 
 /// Memory that no one else holds.
 #[derive(Debug)]
@@ -62,20 +78,38 @@ pub(crate) fn usage() -> Usage {
     Usage { held: POOLS.iter().map(|pool| lock(pool).held).sum(), huge_granted, huge_refused }
 }
 
+/// Gives the system back the memory of freed buffers, and the idle windows.
+pub(crate) fn release_idle() {
+    POOLS.iter().for_each(|pool| lock(pool).empty_cache());
+    window::release_idle();
+}
+
+#[inline]
+fn pool_for(wants_huge: bool, has_two_views: bool) -> MutexGuard<'static, Pool> {
+    lock(&POOLS[usize::from(wants_huge) + 2 * usize::from(has_two_views)])
+}
+
+/// Whether a buffer of `bytes` can afford to be rounded up to huge pages.
+#[inline]
+fn suits_huge_pages(bytes: usize) -> bool {
+    let huge = huge_page_size();
+    let may_double = || are_huge_pages_modest() && !limits::is_memory_limited();
+    bytes >= huge / 2 && (may_double() || bytes.next_multiple_of(huge) - bytes <= bytes / 8)
+}
+
 impl Extent {
-    /// With `untouched`, the pages read as zeroes and take no memory yet.
     #[inline]
-    pub(super) fn allocate(bytes: usize, allow_huge: bool, untouched: bool) -> nix::Result<Self> {
+    pub(super) fn allocate(request: Request) -> nix::Result<Self> {
+        let Request { bytes, allow_huge, zeroed, has_two_views } = request;
         // A memfd is not checked against the overcommit limit, so failure would be an OOM kill.
         if bytes > machine_memory() {
             return Err(Errno::ENOMEM);
         }
-        // From half a huge page up, rounding at most doubles the memory.
-        let wants_huge = allow_huge && bytes >= huge_page_size() / 2;
+        let wants_huge = allow_huge && suits_huge_pages(bytes);
         let len = bytes.next_multiple_of(if wants_huge { huge_page_size() } else { page_size() });
-        let mut pool = lock(&POOLS[usize::from(wants_huge)]);
+        let mut pool = pool_for(wants_huge, has_two_views);
         let cached = match len {
-            _ if untouched => None,
+            _ if zeroed => None,
             _ if len == page_size() => pool.single_pages.pop(),
             _ => pool.cache.get_mut(&len).and_then(Vec::pop),
         };
@@ -84,7 +118,7 @@ impl Extent {
                 pool.cached -= len;
                 extent
             }
-            None => pool.carve(len, wants_huge)?,
+            None => pool.carve(len, wants_huge, has_two_views)?,
         };
         pool.held += len;
         Ok(extent)
@@ -94,7 +128,7 @@ impl Extent {
     /// Nothing may use the extent again, and its user view must be writable and not diverted.
     pub(super) unsafe fn release(self) {
         let len = self.pages.len();
-        let mut pool = lock(&POOLS[usize::from(self.wants_huge)]);
+        let mut pool = pool_for(self.wants_huge, self.arena.file().is_some());
         pool.held -= len;
         pool.cached += len;
         if len == page_size() {
@@ -102,9 +136,30 @@ impl Extent {
         } else {
             pool.cache.entry(len).or_default().push(self);
         }
-        if pool.cached > CACHE_LIMIT {
+        if pool.cached > limits::affordable(CACHE_LIMIT) {
             pool.empty_cache();
         }
+    }
+
+    /// As `release`, for a forked child, which must not touch the pool.
+    ///
+    /// # Safety
+    /// Nothing may use the extent again.
+    pub(super) unsafe fn release_in_child(self) {
+        /// Each hole splits a mapping, so small extents stay.
+        const SMALLEST_UNMAPPED: usize = 1 << 20;
+        let views = [Some(self.arena.user()), self.arena.file().map(|_| self.arena.wire())];
+        for view in views.into_iter().flatten().filter(|_| self.len() >= SMALLEST_UNMAPPED) {
+            // SAFETY: the caller's promise. The arena is never dropped, so nothing unmaps the range
+            // again. It bypasses libc, because the hooks that MPI puts there take locks.
+            unsafe { libc::syscall(libc::SYS_munmap, view + self.pages.start, self.len()) };
+        }
+        std::mem::forget(self);
+    }
+
+    /// The addresses in the user view.
+    fn addresses(&self) -> Range<usize> {
+        self.arena.user() + self.pages.start..self.arena.user() + self.pages.end
     }
 
     #[inline]
@@ -159,10 +214,24 @@ impl Pool {
         }
     }
 
-    fn carve(&mut self, len: usize, wants_huge: bool) -> nix::Result<Extent> {
-        let address = self.free.take(len).map_or_else(|| self.grow(len), Ok)?;
+    fn carve(&mut self, len: usize, wants_huge: bool, has_two_views: bool) -> nix::Result<Extent> {
+        // Under strict overcommit, touching a page of a file raises SIGBUS if no commit is left.
+        let must_commit = has_two_views && limits::is_overcommit_strict();
+        if must_commit {
+            // Asking as a `Vec` would keeps a hopeless request from draining the machine first.
+            Mapping::writable(len, false)?;
+        }
+        let address = match self.free.take(len) {
+            Some(address) => address,
+            None => self.grow(len, wants_huge, has_two_views)?,
+        };
         let arena = Arc::clone(self.arena_of(address));
         let offset = address - arena.user();
+        if let Some(file) = arena.file().filter(|_| must_commit) {
+            // SAFETY: no one has been given the pages.
+            let undo = |_: &Errno| unsafe { self.discard(address..address + len) };
+            file.commit(offset..offset + len).inspect_err(undo)?;
+        }
         self.extents += 1;
         // Advice that the neighbours lack makes the extent a mapping of its own. Protecting it
         // then splits and merges none, which halves the cost.
@@ -176,13 +245,22 @@ impl Pool {
     }
 
     /// Adds an arena and takes `len` bytes of it.
-    fn grow(&mut self, len: usize) -> nix::Result<usize> {
-        fork::watch_for_fork();
-        // Twice the room for every second arena keeps the descriptors few.
-        let doublings = (self.arenas.len() / 2).min(8);
-        let generous = (len.max(SMALLEST_ARENA) << doublings).min(LARGEST_SHARED_ARENA).max(len);
-        let create = |len: usize| Arena::create(len.next_multiple_of(huge_page_size()));
-        let arena = create(generous).or_else(|_| create(len))?;
+    fn grow(&mut self, len: usize, wants_huge: bool, has_two_views: bool) -> nix::Result<usize> {
+        // Growing by a share of what there is keeps the descriptors few, and bounds the waste.
+        let (smallest, share) = match Limits::now().spare() {
+            Some(_) => (2 << 20, 16),
+            None => (64 << 20, 4),
+        };
+        let smallest = if has_two_views { longest_memfd().min(smallest) } else { smallest };
+        let total: usize = self.arenas.values().map(|arena| arena.len()).sum();
+        // Buffers tend to come in one size, which then leaves no gap at the end.
+        let generous = ((total / share).max(smallest) / len).max(1) * len;
+        let unit = if wants_huge { huge_page_size() } else { page_size() };
+        let create = |len: usize| Arena::create(len, unit, has_two_views);
+        let arena = match create(generous) {
+            Err(_) if generous > len => create(len),
+            created => created,
+        }?;
         let start = arena.user();
         self.free.give(start + len..start + arena.len());
         self.arenas.insert(start, arena);
@@ -194,25 +272,79 @@ impl Pool {
         let mut merged = FreeList::new();
         let others = std::mem::take(&mut self.cache).into_values().flatten();
         for extent in others.chain(std::mem::take(&mut self.single_pages)) {
-            let user = extent.arena.user();
-            merged.give(user + extent.pages.start..user + extent.pages.end);
+            merged.give(extent.addresses());
             self.extents -= 1;
         }
-        for range in merged.into_ranges() {
-            let arena = Arc::clone(self.arena_of(range.start));
-            let pages = range.start - arena.user()..range.end - arena.user();
-            window::forget(&arena, pages.clone());
+        for addresses in merged.into_ranges() {
             // SAFETY: cached extents are unused, by the contract of `release`.
-            unsafe { arena.discard(pages) };
-            self.free.give(range);
-            if self.free.take_exactly(arena.user()..arena.user() + arena.len()) {
-                self.arenas.remove(&arena.user());
-            }
+            unsafe { self.discard(addresses) };
         }
         self.cached = 0;
     }
 
+    /// Makes `addresses` free, and unmaps their arena if it is then empty.
+    ///
+    /// # Safety
+    /// They must be unused.
+    unsafe fn discard(&mut self, addresses: Range<usize>) {
+        let arena = Arc::clone(self.arena_of(addresses.start));
+        let pages = addresses.start - arena.user()..addresses.end - arena.user();
+        window::forget(&arena, pages.clone());
+        // SAFETY: the caller's promise.
+        unsafe { arena.discard(pages) };
+        self.free.give(addresses);
+        if self.free.take_exactly(arena.user()..arena.user() + arena.len()) {
+            self.arenas.remove(&arena.user());
+        }
+    }
+
+    /// Ranges of the arenas that cover what is held. They span short gaps, and so are few.
+    fn held_runs(&self) -> Vec<(Arc<Arena>, Range<usize>)> {
+        const MAX_GAPS_IN_AN_ARENA: usize = 64;
+        let mut unused = self.free.clone();
+        for extent in self.cache.values().flatten().chain(&self.single_pages) {
+            unused.give(extent.addresses());
+        }
+        let (mut unused, mut runs) = (unused.into_ranges().peekable(), Vec::new());
+        for (&user, arena) in &self.arenas {
+            let mut start = 0;
+            while let Some(gap) = unused.next_if(|gap| gap.start < user + arena.len()) {
+                if gap.len() >= arena.len() / MAX_GAPS_IN_AN_ARENA {
+                    runs.push((Arc::clone(arena), start..gap.start - user));
+                    start = gap.end - user;
+                }
+            }
+            runs.push((Arc::clone(arena), start..arena.len()));
+        }
+        runs.retain(|(_, pages)| !pages.is_empty());
+        runs
+    }
+
     fn arena_of(&self, address: usize) -> &Arc<Arena> {
         self.arenas.range(..=address).next_back().expect("free ranges come from arenas").1
+    }
+}
+
+/// The pages that buffers hold. None is allocated or freed while this lives.
+pub(super) struct Census {
+    pub(super) runs: Vec<(Arc<Arena>, Range<usize>)>,
+    /// The bytes of the buffers that have two views.
+    pub(super) held: usize,
+    _pools: [MutexGuard<'static, Pool>; POOL_COUNT],
+}
+
+impl Census {
+    pub(super) fn take() -> Self {
+        let pools = POOLS.each_ref().map(lock);
+        let runs = pools.iter().flat_map(|pool| pool.held_runs()).collect();
+        let is_shared =
+            |pool: &&MutexGuard<'_, Pool>| pool.arenas.values().any(|arena| arena.file().is_some());
+        let held = pools.iter().filter(is_shared).map(|pool| pool.held).sum();
+        Self { runs, held, _pools: pools }
+    }
+
+    /// Frees no memory, since the allocator may not be ready in a child yet.
+    pub(super) fn unlock_in_child(self) {
+        std::mem::forget(self.runs);
     }
 }

@@ -16,30 +16,14 @@ pub(crate) fn is_forked_child() -> bool {
     FORKED.load(Ordering::Relaxed)
 }
 
-/// Returns whether the parent was a forked child too.
-pub(super) fn mark_forked() -> bool {
-    FORKED.swap(true, Ordering::Relaxed)
+pub(super) fn mark_forked() {
+    FORKED.store(true, Ordering::Relaxed);
 }
 
 /// Locks without regard to poison: no user code runs under our locks, and `Drop` must not panic.
 #[inline]
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// Always a power of two, which the compiler can see, so that rounding needs no division.
-#[inline]
-pub(crate) fn page_size() -> usize {
-    if cfg!(target_arch = "x86_64") {
-        return 4096;
-    }
-    1 << region::page::size().trailing_zeros()
-}
-
-/// The bytes that one page table maps, which is the size of a transparent huge page.
-#[inline]
-pub(crate) fn huge_page_size() -> usize {
-    page_size() * (page_size() / size_of::<u64>())
 }
 
 /// RAM and swap.
@@ -85,7 +69,7 @@ pub(crate) fn thread_token() -> usize {
 }
 
 /// Writes to standard error without std's lock, which a thread held in a fault may own.
-pub(crate) fn write_stderr(text: &str) {
+pub(super) fn write_stderr(text: &str) {
     let mut rest = text.as_bytes();
     while !rest.is_empty() {
         match nix::unistd::write(std::io::stderr(), rest) {

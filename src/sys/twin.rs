@@ -10,7 +10,8 @@ use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 
-use super::arena::memory_file;
+use super::limits::is_under_valgrind;
+use super::memory_file::{MemoryFile, Piece};
 
 /// # Safety
 /// `source` must be `len` readable bytes of a private mapping, and `target` as many writable ones.
@@ -19,8 +20,10 @@ pub(crate) unsafe fn copy_at_one_moment(
     target: *mut u8,
     len: usize,
 ) -> nix::Result<()> {
-    let file = memory_file(len)?;
-    let descriptor = file.as_raw_fd();
+    if is_under_valgrind() {
+        return Err(Errno::ENOTSUP);
+    }
+    let file = MemoryFile::create(len)?;
     // No handler of the program may run in the twin.
     let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
     // It sends no SIGCHLD, so the program's own `wait` never sees it, and nor does a debugger.
@@ -30,8 +33,8 @@ pub(crate) unsafe fn copy_at_one_moment(
     let twin = Errno::result(unsafe {
         let twin = libc::syscall(libc::SYS_clone, flags, none, none, none, none);
         if twin == 0 {
-            let written = until_done(len, |done| {
-                libc::pwrite(descriptor, source.add(done).cast(), len - done, done as libc::off_t)
+            let written = file.transfer(0..len, |Piece { bytes, memfd, offset }| {
+                libc::pwrite(memfd.as_raw_fd(), source.add(bytes.start).cast(), bytes.len(), offset)
             });
             libc::_exit(i32::from(written.is_err()));
         }
@@ -46,19 +49,7 @@ pub(crate) unsafe fn copy_at_one_moment(
         return Err(Errno::EIO);
     }
     // SAFETY: the caller's promise.
-    until_done(len, |done| unsafe {
-        libc::pread(descriptor, target.add(done).cast(), len - done, done as libc::off_t)
+    file.transfer(0..len, |Piece { bytes, memfd, offset }| unsafe {
+        libc::pread(memfd.as_raw_fd(), target.add(bytes.start).cast(), bytes.len(), offset)
     })
-}
-
-/// Repeats a read or a write, which is given the bytes so far, until it has moved `len`.
-fn until_done(len: usize, transfer: impl Fn(usize) -> isize) -> nix::Result<()> {
-    let mut done = 0;
-    while done < len {
-        match transfer(done) {
-            moved @ 1.. => done += moved as usize,
-            _ => return Err(Errno::EIO),
-        }
-    }
-    Ok(())
 }

@@ -10,16 +10,17 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use nix::sys::mman::MapFlags;
-use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 
 use super::arena::Arena;
+use super::limits::{self, Limits};
 use super::mapping::{Mapping, READ_WRITE};
-use super::process::{huge_page_size, is_forked_child, lock, machine_memory, page_size};
+use super::page_size::{huge_page_size, page_size};
+use super::process::{is_forked_child, lock, machine_memory};
 
 /// The two private pages, the body, and what is inaccessible on either side.
 const MAPPINGS_EACH: usize = 5;
 const MAX_IDLE: usize = 256;
-/// The most private memory that idle windows hold.
+/// The most that the bodies of idle windows cost.
 const MAX_IDLE_BYTES: usize = 128 << 20;
 /// A quarter of the address space that a process has on x86-64.
 const MAX_LONG_BYTES: usize = 32 << 40;
@@ -54,6 +55,8 @@ struct Strip {
     shape: Shape,
     /// The address of the block that it was last used for.
     owner: usize,
+    /// The bytes of its body, if they take memory or count against a limit.
+    cost: usize,
 }
 
 struct Idle {
@@ -89,6 +92,11 @@ impl Window {
             strip.owner = owner;
             return Some(Self(Some(strip)));
         }
+        let limits = Limits::now();
+        // A limit is shared with the program, which must not find it spent.
+        if run_off == RunOff::Long && (limits.spare().is_some() || limits::is_under_valgrind()) {
+            return None;
+        }
         // Ranges that never recur must not pile up, so idle windows show a block twice at most.
         let shows_owner = |strip: &Strip| strip.owner == owner && strip.shape.shows != 0;
         let shown = idle.strips.values().filter(|strip| shows_owner(strip));
@@ -100,8 +108,6 @@ impl Window {
             idle.remove_oldest(|_| true)?;
         }
         if run_off == RunOff::Long {
-            // A limit is shared with the program, which must not find it spent.
-            (getrlimit(Resource::RLIMIT_AS).ok()?.0 == RLIM_INFINITY).then_some(())?;
             let most = MAX_LONG_BYTES / machine_memory();
             while COUNTS[RunOff::Long as usize].load(Ordering::Relaxed) >= most {
                 idle.remove_oldest(|strip| strip.shape.run_off == RunOff::Long)?;
@@ -109,7 +115,8 @@ impl Window {
         }
         let mapping = map(arena, pages, run_off).ok()?;
         COUNTS[run_off as usize].fetch_add(1, Ordering::Relaxed);
-        Some(Self(Some(Strip { mapping, shape, owner })))
+        let cost = if arena.is_none() || limits.counts_every_mapping() { shape.len } else { 0 };
+        Some(Self(Some(Strip { mapping, shape, owner, cost })))
     }
 
     /// The start of the body. A writable page lies before it, and another after it.
@@ -134,8 +141,10 @@ fn map(arena: Option<&Arena>, pages: Range<usize>, run_off: RunOff) -> nix::Resu
     // A huge page is mapped as one only at its own alignment.
     let alignment = if arena.is_some() && pages.len() >= huge { huge } else { page };
     let mapping = Mapping::reserve(len, alignment, pages.start.wrapping_sub(page))?;
-    // SAFETY: the reservation is fresh.
-    unsafe { mapping.open(0..len) }?;
+    match arena {
+        Some(_) => mapping.open(0..page).and_then(|()| mapping.open(page + pages.len()..len)),
+        None => mapping.open(0..len),
+    }?;
     mapping.leave_out_of_core_files(0..len);
     if let Some(arena) = arena {
         let body = mapping.start() + page;
@@ -151,18 +160,12 @@ impl Drop for Window {
         let Some(strip) = self.0.take().filter(|_| !is_forked_child()) else { return };
         let mut idle = lock(&IDLE);
         idle.clock += 1;
-        idle.bytes += strip.private_bytes();
+        idle.bytes += strip.cost;
         let key = (strip.shape, idle.clock);
         idle.strips.insert(key, strip);
-        while idle.strips.len() > MAX_IDLE || idle.bytes > MAX_IDLE_BYTES {
+        while idle.strips.len() > MAX_IDLE || idle.bytes > limits::affordable(MAX_IDLE_BYTES) {
             idle.remove_oldest(|_| true);
         }
-    }
-}
-
-impl Strip {
-    fn private_bytes(&self) -> usize {
-        if self.shape.shows == 0 { self.shape.len } else { 0 }
     }
 }
 
@@ -175,7 +178,7 @@ impl Drop for Strip {
 impl Idle {
     fn remove(&mut self, key: (Shape, u64)) -> Strip {
         let strip = self.strips.remove(&key).expect("the key was just found");
-        self.bytes -= strip.private_bytes();
+        self.bytes -= strip.cost;
         strip
     }
 
@@ -188,7 +191,15 @@ impl Idle {
 /// Unmaps the idle windows that show any of `pages`, which are about to be freed.
 pub(super) fn forget(arena: &Arena, pages: Range<usize>) {
     let freed = arena.wire() + pages.start..arena.wire() + pages.end;
-    lock(&IDLE).strips.retain(|(shape, _), _| !freed.contains(&shape.shows));
+    let Idle { strips, bytes, .. } = &mut *lock(&IDLE);
+    let forgotten = strips.extract_if(.., |(shape, _), _| freed.contains(&shape.shows));
+    *bytes -= forgotten.map(|(_, strip)| strip.cost).sum::<usize>();
+}
+
+pub(super) fn release_idle() {
+    let mut idle = lock(&IDLE);
+    idle.strips.clear();
+    idle.bytes = 0;
 }
 
 /// Unmaps the idle windows of a block that is being freed, but for a few.

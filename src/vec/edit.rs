@@ -5,6 +5,7 @@ use std::mem::MaybeUninit;
 use super::raw::{GuardedVec, or_panic};
 use crate::element::Element;
 use crate::error::Result;
+use crate::lease::Need;
 
 /// As on `Vec`. Those that allocate panic if there is no memory, unless their name starts with
 /// `try_`. Growing never waits: a send keeps the old memory, and a receive follows the elements.
@@ -22,7 +23,7 @@ impl<T: Element> GuardedVec<T> {
     /// If there is no memory.
     #[inline]
     pub fn try_with_capacity(capacity: usize) -> Result<Self> {
-        Self::allocate(capacity, None, false)
+        Self::allocate(capacity, None, false, Need::Required)
     }
 
     /// `len` copies of `element`.
@@ -81,9 +82,8 @@ impl<T: Element> GuardedVec<T> {
     /// Makes room for exactly `additional` more elements, unless there is already.
     #[track_caller]
     pub fn reserve_exact(&mut self, additional: usize) {
-        or_panic(
-            self.set_capacity(self.capacity().max(self.len().saturating_add(additional)), false),
-        );
+        let capacity = self.capacity().max(self.len().saturating_add(additional));
+        or_panic(self.set_capacity(capacity, false, Need::Required));
     }
 
     /// As [`reserve`](Self::reserve).
@@ -106,7 +106,9 @@ impl<T: Element> GuardedVec<T> {
     #[track_caller]
     pub fn shrink_to_fit(&mut self) {
         let needed = (self.len() * size_of::<T>()).next_multiple_of(crate::sys::page_size());
-        or_panic(self.set_capacity(self.len(), 2 * needed < self.room()));
+        let moved = self.set_capacity(self.len(), 2 * needed < self.room(), Need::Optional);
+        // Without memory to move to, they stay.
+        or_panic(moved.or_else(|_| self.set_capacity(self.len(), false, Need::Required)));
     }
 
     /// Appends an element.

@@ -5,6 +5,7 @@ mod array;
 mod checked;
 mod clear;
 mod edit;
+mod packed;
 mod part;
 mod raw;
 mod shared;

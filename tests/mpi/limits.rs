@@ -145,7 +145,7 @@ fn install_filter(steps: &mut [libc::sock_filter]) {
 }
 
 /// Makes `call` fail, as a container or an old kernel would.
-fn deny(call: libc::c_long, third_argument: Option<u32>) {
+pub(crate) fn deny(call: libc::c_long, third_argument: Option<u32>) {
     const THIRD_ARGUMENT: u32 = 32;
     install_filter(&mut [
         step(LOAD, 0, 0),

@@ -133,6 +133,11 @@ impl Simulated {
     }
 }
 
+/// As if the file were made of memfds of three pages.
+pub(crate) fn seam_after(offset: usize) -> usize {
+    (offset + 1).next_multiple_of(3 * PAGE)
+}
+
 impl Memory for Simulated {
     fn page_size(&self) -> usize {
         PAGE
@@ -158,7 +163,12 @@ impl Memory for Simulated {
         self.kernel().set(&pages, protection);
     }
 
+    fn seam_after(&self, offset: usize) -> usize {
+        seam_after(offset)
+    }
+
     fn divert(&self, pages: Span) -> Result<(), Refused> {
+        assert!(pages.end <= seam_after(pages.start), "diverted across a seam");
         let mut kernel = self.kernel();
         kernel.consent()?;
         kernel.set(&pages, Protection::Open);
@@ -171,6 +181,7 @@ impl Memory for Simulated {
     }
 
     fn rejoin(&self, pages: Span) -> Result<(), Refused> {
+        assert!(pages.end <= seam_after(pages.start), "rejoined across a seam");
         let mut kernel = self.kernel();
         kernel.consent()?;
         for page in kernel.whole(&pages) {

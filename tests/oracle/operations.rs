@@ -3,7 +3,7 @@
 use crate::accesses::gather;
 use crate::buffer::{Buffer, Receive, Send, meet};
 use crate::guard::{Closing, Intent, Refresh, Runs, Span, View, Views, pages_around, pages_within};
-use crate::memory::{PAGE, Simulated, numbers};
+use crate::memory::{PAGE, Simulated, numbers, seam_after};
 
 /// Writes `contents[bytes]` through the views that the guard names.
 fn scatter(memory: &Simulated, views: &Views<'_>, bytes: Span, contents: &[u8]) {
@@ -106,9 +106,11 @@ impl Buffer {
         let is_fresh =
             self.foresee_refresh(&bytes, &Refresh { rejoin: None, may_copy }, &mut diverted);
         let is_affordable = !diverted[numbers(&bytes)].contains(&false) || self.can_afford(&bytes);
+        let is_of_one_moment = may_copy || bytes.end <= seam_after(bytes.start);
+        let is_possible = is_fresh && is_affordable && is_of_one_moment;
 
         let claim = self.guard.claim_diverted(bytes.clone(), may_copy, label);
-        assert_eq!(claim.is_ok(), is_fresh && is_affordable && !self.was_refused());
+        assert_eq!(claim.is_ok(), is_possible && !self.was_refused());
         if let Ok(claim) = claim {
             let (pages, message) =
                 (pages_around(&bytes, PAGE), self.contents[bytes.clone()].to_vec());

@@ -7,7 +7,7 @@ use super::{Flag, GuardedVec, bytes_of, notes, or_panic};
 use crate::element::{Element, Receivable};
 use crate::error::Result;
 use crate::guard::pages_around;
-use crate::lease::{Input, Loan, Output, Region, Role, Selection};
+use crate::lease::{Input, Loan, Need, Output, Region, Role, Selection};
 use crate::sys;
 use crate::vec::clear::Clear;
 
@@ -17,7 +17,7 @@ impl<T: Element> GuardedVec<T> {
     /// gets a copy.
     pub(crate) fn give_back(&mut self, is_early: bool) {
         if is_early && self.region.as_ref().is_some_and(Region::is_lent_unguarded) {
-            or_panic(self.set_capacity(self.capacity(), true));
+            or_panic(self.set_capacity(self.capacity(), true, Need::Required));
         }
         self.expect_receive_into_all();
     }

@@ -10,7 +10,7 @@ use crate::config::OnConflict;
 use crate::element::{Element, Receivable};
 use crate::error::{Result, ensure};
 use crate::guard::Intent;
-use crate::lease::{Region, Selection};
+use crate::lease::{Need, Region, Selection};
 use crate::sys;
 use crate::vec::clear::Clear;
 
@@ -51,7 +51,15 @@ impl<T: Element> GuardedVec<T> {
         let held = self.room() / size_of::<T>();
         let doubled =
             needed.max(2 * self.capacity()).min(if needed <= held { held } else { usize::MAX });
-        self.set_capacity(doubled, false).or_else(|_| self.set_capacity(needed, false))
+        self.set_capacity(doubled, false, Need::Optional).or_else(|_| self.grow_modestly(needed))
+    }
+
+    /// For when memory is short. Growing by a share still keeps a run of pushes linear.
+    #[cold]
+    fn grow_modestly(&mut self, needed: usize) -> Result<()> {
+        let modest = needed.max(self.capacity() + self.capacity() / 8);
+        self.set_capacity(modest, false, Need::Required)
+            .or_else(|_| self.set_capacity(needed, false, Need::Required))
     }
 
     /// Readies the memory for the buffer to grow to `len` elements, which fit its capacity.
@@ -79,6 +87,7 @@ impl<T: Element> GuardedVec<T> {
         capacity: usize,
         on_conflict: Option<OnConflict>,
         zeroed: bool,
+        need: Need,
     ) -> Result<Self> {
         let bytes = capacity.saturating_mul(size_of::<T>());
         ensure!(
@@ -89,7 +98,7 @@ impl<T: Element> GuardedVec<T> {
         let mut buffer = Self::new();
         buffer.policy = OnConflict::code(on_conflict);
         if bytes > 0 {
-            let region = buffer.region.insert(Region::allocate(bytes, on_conflict, zeroed)?);
+            let region = buffer.region.insert(Region::allocate(bytes, on_conflict, zeroed, need)?);
             notes(region).capacity.store(capacity, Ordering::Relaxed);
             buffer.pointer =
                 NonNull::new(region.block().user(0).cast()).expect("a block is not at address 0");
@@ -100,7 +109,12 @@ impl<T: Element> GuardedVec<T> {
 
     /// Sets the capacity, which must hold the elements. They move only if the memory is too small,
     /// or with `relocate`, which a pending receive overrules. It waits for nothing.
-    pub(in crate::vec) fn set_capacity(&mut self, capacity: usize, relocate: bool) -> Result<()> {
+    pub(in crate::vec) fn set_capacity(
+        &mut self,
+        capacity: usize,
+        relocate: bool,
+        need: Need,
+    ) -> Result<()> {
         assert!(capacity >= self.len);
         let fits =
             |region: &&Arc<Region>| capacity.saturating_mul(size_of::<T>()) <= region.block().len();
@@ -110,7 +124,7 @@ impl<T: Element> GuardedVec<T> {
             notes(region).prepared.fetch_min(capacity, Ordering::Relaxed);
             return Ok(());
         }
-        let mut moved = Self::allocate(capacity, self.on_conflict(), false)?;
+        let mut moved = Self::allocate(capacity, self.on_conflict(), false, need)?;
         moved.prepare(self.len);
         if let (Some(old), Some(new)) = (&self.region, &moved.region) {
             // SAFETY: the region is new, and this buffer, which is borrowed mutably, moves there.
@@ -148,7 +162,7 @@ impl<T: Receivable> GuardedVec<T> {
         /// Below this, clearing memory that has been used is quicker than faulting new pages in.
         const SMALLEST_UNTOUCHED: usize = 64 << 10;
         let is_untouched = len.saturating_mul(size_of::<T>()) >= SMALLEST_UNTOUCHED;
-        let mut buffer = or_panic(Self::allocate(len, None, is_untouched));
+        let mut buffer = or_panic(Self::allocate(len, None, is_untouched, Need::Required));
         if !is_untouched {
             // SAFETY: there is room for them.
             unsafe { buffer.start().write_bytes(0, len) };
