@@ -95,7 +95,16 @@ impl Collective<'_> {
                         request,
                     ),
                     (true, Counts::Variable) => ffi::MPI_Igatherv(
-                        send, count, datatype, receive, lens, starts, datatype, root, comm, request,
+                        send,
+                        count,
+                        datatype,
+                        receive,
+                        lens,
+                        starts,
+                        a.receiving,
+                        root,
+                        comm,
+                        request,
                     ),
                     (false, Counts::Equal) => ffi::MPI_Iallgather(
                         send, count, datatype, receive, count, datatype, comm, request,
@@ -143,7 +152,16 @@ impl Collective<'_> {
                         request,
                     ),
                     Counts::Variable => ffi::MPI_Iscatterv(
-                        send, lens, starts, datatype, receive, count, datatype, root, comm, request,
+                        send,
+                        lens,
+                        starts,
+                        datatype,
+                        receive,
+                        count,
+                        a.receiving,
+                        root,
+                        comm,
+                        request,
                     ),
                 }
             })
@@ -189,7 +207,7 @@ impl Collective<'_> {
                     a.receive,
                     a.receive_counts,
                     a.receive_starts,
-                    a.datatype,
+                    a.receiving,
                     a.comm,
                     a.request,
                 )

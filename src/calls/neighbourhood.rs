@@ -36,10 +36,25 @@ impl Collective<'_> {
                 let (lens, starts) = (a.receive_counts, a.receive_starts);
                 match counts {
                     Counts::Equal => ffi::MPI_Ineighbor_allgather(
-                        send, count, datatype, receive, count, datatype, comm, request,
+                        send,
+                        count,
+                        datatype,
+                        receive,
+                        count,
+                        a.receiving,
+                        comm,
+                        request,
                     ),
                     Counts::Variable => ffi::MPI_Ineighbor_allgatherv(
-                        send, count, datatype, receive, lens, starts, datatype, comm, request,
+                        send,
+                        count,
+                        datatype,
+                        receive,
+                        lens,
+                        starts,
+                        a.receiving,
+                        comm,
+                        request,
                     ),
                 }
             })
@@ -85,7 +100,7 @@ impl Collective<'_> {
                     a.receive,
                     a.receive_counts,
                     a.receive_starts,
-                    a.datatype,
+                    a.receiving,
                     a.comm,
                     a.request,
                 )

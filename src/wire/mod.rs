@@ -5,6 +5,7 @@ mod communicator;
 mod datatype;
 mod errors;
 mod fence;
+mod footprint;
 mod function;
 pub(crate) mod library;
 mod reduction;
