@@ -2,14 +2,13 @@
 
 use super::*;
 
-/// Takes all of the machine's commit but `left` bytes, as other jobs might.
-fn take_commit(left: usize) -> Vec<u8> {
-    let text = std::fs::read_to_string("/proc/meminfo").unwrap();
-    let [limit, used] = ["CommitLimit", "Committed_AS"].map(|field| {
-        let line = text.lines().find(|line| line.starts_with(field)).unwrap();
-        line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() << 10
-    });
-    std::hint::black_box(Vec::with_capacity(limit - used - left))
+/// Takes all the commit that this process can get but 16 to 24 MiB, as other jobs might.
+fn take_commit() -> Vec<region::Allocation> {
+    let mut taken = Vec::with_capacity(4096);
+    taken
+        .extend(std::iter::from_fn(|| region::alloc(8 * MIB, region::Protection::READ_WRITE).ok()));
+    taken.truncate(taken.len() - 2);
+    taken
 }
 
 #[test]
@@ -24,7 +23,7 @@ fn lack_of_commit_is_an_error_that_leaves_the_buffer_whole() {
         field.set_on_conflict(OnConflict::Snapshot);
         fork::in_child(|| field[LEN - 1] == 0);
 
-        let others = take_commit(16 * MIB);
+        let others = take_commit();
         assert!(!vec_fits(LEN));
         assert_refused(GuardedVec::<u8>::try_with_capacity(LEN), ErrorKind::OutOfMemory, "memory");
         assert_refused(field.try_reserve(LEN), ErrorKind::OutOfMemory, "no memory");
