@@ -127,7 +127,7 @@ openmpi5 | mpich5)
     ;;
 intel | intel-abi) # The second is built for MPI 5's standard ABI.
     prefix=$root/target/intel/install
-    from_pypi "$prefix" 'impi_rt>=2021.18,<2022' 'impi_devel>=2021.18,<2022'
+    from_pypi "$prefix" 'impi_rt==2021.18.*' 'impi_devel==2021.18.*'
     use_mpi_in "$prefix"
     export I_MPI_ROOT=$prefix
     if [ "$MPI" = intel-abi ]; then
