@@ -46,7 +46,8 @@ unsafe fn isend_that_waits(
     let is_large = || {
         let mut size = 0;
         unsafe { ffi::PMPI_Type_size_x(datatype, &mut size) };
-        size * i64::from(count) > 32 << 10
+        // It would copy a synchronous gibibyte to its own heap, which a test of memory counts.
+        ((32 << 10) + 1..256 << 20).contains(&(size * i64::from(count)))
     };
     let send = if is_on_intel() && is_large() { ffi::PMPI_Issend } else { ffi::PMPI_Isend };
     unsafe { send(buffer, count, datatype, peer, tag, comm, request) }

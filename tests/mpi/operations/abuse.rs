@@ -138,7 +138,12 @@ pub(super) fn check_all(world: &World, cases: &[Case]) -> Outcome {
 
 pub(super) fn drain(world: &World) -> usize {
     // Even a message to oneself may still be on its way. This one comes after it.
-    go(0);
-    await_go(0);
+    const LAST: Tag = 1;
+    let me = world.this_process();
+    guarded_mpi::mpi::request::scope(|scope| {
+        let sending = me.immediate_send_with_tag(scope, &0u8, LAST);
+        me.receive_with_tag::<u8>(LAST);
+        sending.wait();
+    });
     std::iter::from_fn(|| Buffer::try_recv(&world.this_process(), 0).unwrap()).count()
 }
