@@ -5,7 +5,7 @@
 //! which may call the program back. `P` is an operation, and `O` its outcome.
 
 use std::num::NonZeroU32;
-use std::panic::catch_unwind;
+use std::panic::{AssertUnwindSafe, UnwindSafe, catch_unwind};
 use std::task::Waker;
 
 use super::ring::Ring;
@@ -67,7 +67,7 @@ struct Entry<P, O> {
     outcome: Option<O>,
     has_handle: bool,
     cancel: Cancel,
-    waker: Option<Waker>,
+    waker: Option<Task>,
 }
 
 struct Table<P, O> {
@@ -87,12 +87,29 @@ fn slot(number: u32) -> Slot {
     Slot(NonZeroU32::new(number).expect("slots start at 1"))
 }
 
-/// Wakers run arbitrary code, so they are woken and dropped after the lock is released.
+/// A waker is the program's code, and any call may wake or drop one, even a call that has just
+/// handed MPI some memory. So nothing that it does unwinds, and it is let go of after the lock.
+struct Task(Option<Waker>);
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        if let Some(waker) = self.0.take() {
+            contain(|| drop(waker));
+        }
+    }
+}
+
 #[inline]
-fn wake(waker: Option<Waker>) {
-    if let Some(waker) = waker {
-        // One task's broken waker must not strand the others, or end the helper thread.
-        let _ = catch_unwind(|| waker.wake());
+fn wake(task: Option<Task>) {
+    if let Some(waker) = task.and_then(|mut task| task.0.take()) {
+        contain(|| waker.wake());
+    }
+}
+
+fn contain(code: impl FnOnce() + UnwindSafe) {
+    // A panic's payload is the program's too. If its drop panics, the second payload is leaked.
+    if let Err(payload) = catch_unwind(code) {
+        let _ = catch_unwind(AssertUnwindSafe(|| drop(payload))).map_err(std::mem::forget);
     }
 }
 
@@ -119,7 +136,7 @@ impl<P, O> Table<P, O> {
     }
 
     #[inline]
-    fn take_waker(&mut self, slot: Slot) -> Option<Waker> {
+    fn take_waker(&mut self, slot: Slot) -> Option<Task> {
         self.entry(slot).waker.take().inspect(|_| self.awaited.remove(slot.0.get()))
     }
 
@@ -293,6 +310,7 @@ impl<P: Tally, O> Lifecycle<P, O> {
 
     /// Has `waker` woken when the operation completes, or at once if it has.
     pub(crate) fn watch(&self, slot: Slot, waker: Waker) {
+        let waker = Task(Some(waker));
         let mut table = lock(&self.0);
         if table.entry(slot).phase == Phase::Complete {
             drop(table);
