@@ -14,7 +14,7 @@ use crate::calls::{Peer, probed};
 use crate::element::{Element, Receivable};
 use crate::error::{BufferError, Result};
 use crate::lease::Selection;
-use crate::progress::{enter, spin_until};
+use crate::progress::{enter, look_thoroughly, spin_until};
 use crate::status::Status;
 use crate::vec::GuardedVec;
 
@@ -131,7 +131,9 @@ impl<T: Element> GuardedVec<T> {
     where
         T: Receivable,
     {
-        Self::receive_if_queued(Manner::here("try_recv", tag), peer, |_| Ok(()))
+        let manner = Manner::here("try_recv", tag);
+        look_thoroughly(|| Self::receive_if_queued(manner, peer, |_| Ok(())).transpose())
+            .transpose()
     }
 
     /// A message whose status `accept` refuses stays queued.

@@ -1,6 +1,7 @@
 //! The untyped handle on an operation.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::cmp::Reverse;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::task::Waker;
 
 use mpi::Threading;
@@ -65,13 +66,24 @@ pub(crate) struct Handle {
 const IS_BRIEF: u32 = 1;
 const CANCELS_ON_DROP: u32 = 2;
 const WAS_AWAITED: u32 = 4;
+/// The other bits say when the operation started: `CHOICES` as it was then.
+const ONE_CHOICE: u32 = 8;
+
+/// Grows, and wraps, each time that one operation is chosen among several. It only steers that
+/// choice: `Relaxed`.
+static CHOICES: AtomicU32 = AtomicU32::new(0);
 
 impl Handle {
-    pub(super) const COMPLETE: Self = Self { slot: None, flags: 0 };
+    /// For an operation that succeeded as it started.
+    #[inline]
+    pub(super) fn complete() -> Self {
+        Self { slot: None, flags: CHOICES.load(Ordering::Relaxed) }
+    }
 
     #[inline]
     pub(super) fn new(slot: Slot, is_brief: bool) -> Self {
-        Self { slot: Some(slot), flags: if is_brief { IS_BRIEF } else { 0 } }
+        let brief = if is_brief { IS_BRIEF } else { 0 };
+        Self { slot: Some(slot), flags: CHOICES.load(Ordering::Relaxed) | brief }
     }
 
     /// Has dropping the handle cancel the operation's receives.
@@ -223,6 +235,16 @@ impl Drop for Handle {
 fn session() -> Result<&'static Session> {
     ensure!(!sys::is_forked_child(), WrongThread, "a forked child cannot call MPI");
     Ok(Session::get().expect("an operation has been started"))
+}
+
+/// The positions of `handles`, from the one that was started first. Choosing in that order starves
+/// none, however quickly the program replaces the ones that it is given.
+pub(crate) fn oldest_first(handles: &[&Handle]) -> Vec<usize> {
+    let now = CHOICES.fetch_add(ONE_CHOICE, Ordering::Relaxed);
+    let age = |handle: &Handle| now.wrapping_sub(handle.flags & !(ONE_CHOICE - 1));
+    let mut positions: Vec<usize> = (0..handles.len()).collect();
+    positions.sort_by_key(|&position| Reverse(age(handles[position])));
+    positions
 }
 
 /// The positions of up to `limit` complete operations among `handles`.

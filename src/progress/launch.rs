@@ -86,7 +86,7 @@ pub(crate) unsafe fn launch_brief(
         let _ = SPARE.try_with(|cell| cell.set(Some(operation)));
         // It claimed nothing, so no fault waits for it.
         ended.free(permit);
-        return Ok(Handle::COMPLETE);
+        return Ok(Handle::complete());
     }
     match operation.is_complete() {
         true => give_up(permit, begin_late(), operation),
@@ -183,5 +183,5 @@ fn give_up(permit: &Permit, slot: Slot, mut operation: Box<Operation>) -> Result
     let ending = operation.finish(slot, &mut remains);
     LIFECYCLE.give_up(slot, operation);
     pending::clear_away(permit, remains);
-    ending.map(|_| Handle::COMPLETE).map_err(|failure| failure.give())
+    ending.map(|_| Handle::complete()).map_err(|failure| failure.give())
 }

@@ -23,11 +23,11 @@ mod summary;
 mod waiter;
 
 pub(crate) use admit::{admit, admit_all, expose, ready_for_slice};
-pub(crate) use handle::{Handle, completed};
+pub(crate) use handle::{Handle, completed, oldest_first};
 pub(crate) use launch::{launch, launch_brief};
 pub(crate) use operation::{Family, Plan};
 pub(crate) use outcome::Outcome;
-pub(crate) use pace::spin_until;
+pub(crate) use pace::{look_thoroughly, spin_until};
 pub(crate) use pending::tidy;
 pub(crate) use start::enter;
 pub use start::{initialize, progress, reinstall_fault_handler, run, wait_all};

@@ -1,5 +1,6 @@
 //! How hard to poll: at full speed while something moves, and hardly at all in a long wait.
 
+use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 /// How many tests a waiting thread makes for each time that it takes an operation out.
@@ -31,6 +32,34 @@ fn spin<R>(tests_per_poll: u32, mut poll: impl FnMut() -> Option<R>) -> R {
             std::thread::yield_now();
         }
     }
+}
+
+/// For a call that does not wait: `look` until it finds something, or MPI has had time to take in
+/// what has arrived. MPI looks before it makes progress, and takes in a few messages at a time.
+///
+/// Beyond two looks, it spends a thirtieth of the time since this thread last found nothing.
+pub(crate) fn look_thoroughly<R>(mut look: impl FnMut() -> Option<R>) -> Option<R> {
+    const MOST_LOOKS: usize = 1000;
+    const SHARE: u32 = 30;
+    thread_local!(static LAST_MISS: Cell<Option<Instant>> = const { Cell::new(None) });
+
+    if let Some(found) = look() {
+        return Some(found);
+    }
+    let started = Instant::now();
+    let allowance = LAST_MISS.get().map_or(Duration::MAX, |miss| (started - miss) / SHARE);
+    let mut now = started;
+    for _ in 1..MOST_LOOKS {
+        if let Some(found) = look() {
+            return Some(found);
+        }
+        now = Instant::now();
+        if now - started >= allowance {
+            break;
+        }
+    }
+    LAST_MISS.set(Some(now));
+    None
 }
 
 /// A peer that copies a large message says nothing for about this long.

@@ -73,3 +73,27 @@ fn sends_and_receives_made_in_a_loop_share_a_collection() {
         Ok(())
     });
 }
+
+#[test]
+fn wait_any_serves_every_busy_handle_in_turn() {
+    alone().run(|world| {
+        let me = world.this_process();
+        // A send that is complete at once must not starve the receives either.
+        let start = |position: usize| -> Result<Ticket, guarded_mpi::Error> {
+            let sending = guarded_vec![0u8].isend_detached(&me, position as Tag)?;
+            let receiving = guarded_vec![0u8].irecv_range(.., &me, position as Tag)?;
+            Ok(if position == 0 { sending } else { receiving.into() })
+        };
+        let mut tickets = (0..4).map(start).collect::<Result<Vec<_>, _>>()?;
+        let mut served = Vec::new();
+        for round in 0..12 {
+            set::wait_all(&tickets)?;
+            let found = if round % 2 == 0 { set::wait_any(&tickets) } else { set::test_any(&tickets) };
+            let position = found?.unwrap();
+            std::mem::replace(&mut tickets[position], start(position)?).wait()?;
+            served.push(position);
+        }
+        assert_eq!(served, [0, 1, 2, 3].repeat(3));
+        Ok(())
+    });
+}

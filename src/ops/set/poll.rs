@@ -72,7 +72,17 @@ fn wait_for(handles: &[&Handle], limit: usize) -> Result<Vec<usize>> {
     })
 }
 
-/// The position of a complete operation, if there is one.
+/// The position of the handle that `find_first` finds, when it is given them from the oldest.
+fn choose(
+    handles: &[&Handle],
+    find_first: impl FnOnce(&[&Handle]) -> Result<Vec<usize>>,
+) -> Result<Option<usize>> {
+    let positions = progress::oldest_first(handles);
+    let in_order: Vec<&Handle> = positions.iter().map(|&position| handles[position]).collect();
+    Ok(find_first(&in_order)?.pop().map(|found| positions[found]))
+}
+
+/// The position of a complete operation, if there is one. It chooses as [`wait_any`] does.
 ///
 /// # Examples
 /// ```
@@ -87,7 +97,7 @@ fn wait_for(handles: &[&Handle], limit: usize) -> Result<Vec<usize>> {
 pub fn test_any<'a, P: Pending + ?Sized + 'a>(
     handles: impl IntoIterator<Item = &'a P>,
 ) -> Result<Option<usize>> {
-    Ok(progress::completed(&gather(handles), 1)?.pop())
+    choose(&gather(handles), |in_order| progress::completed(in_order, 1))
 }
 
 /// The positions of the complete operations, in ascending order.
@@ -129,6 +139,9 @@ pub fn test_all<'a, P: Pending + ?Sized + 'a>(
 
 /// Waits for one operation, and returns its position. `None` if there are no handles.
 ///
+/// An operation that has been passed over comes before those started since, so a loop that
+/// replaces each handle serves them all in turn.
+///
 /// # Examples
 /// ```
 /// # use guarded_mpi::{guarded_vec, mpi::traits::*};
@@ -143,7 +156,7 @@ pub fn test_all<'a, P: Pending + ?Sized + 'a>(
 pub fn wait_any<'a, P: Pending + ?Sized + 'a>(
     handles: impl IntoIterator<Item = &'a P>,
 ) -> Result<Option<usize>> {
-    Ok(wait_for(&gather(handles), 1)?.pop())
+    choose(&gather(handles), |in_order| wait_for(in_order, 1))
 }
 
 /// Waits for at least one operation, and returns the positions of all that are complete, in
