@@ -197,6 +197,7 @@ fn from_environment() -> Result<Config> {
     let policy = |text: &str| {
         OnConflict::NAMED.iter().find(|(name, _)| *name == text).map(|(_, policy)| *policy)
     };
+    is_check_wanted()?;
     let default = Config::default();
     Ok(Config {
         copy_threshold: variable("COPY_THRESHOLD", SIZE, size)?.unwrap_or(default.copy_threshold),
@@ -210,6 +211,11 @@ fn from_environment() -> Result<Config> {
         finalize_timeout: variable("FINALIZE_TIMEOUT", TIME, time)?,
         report: variable("REPORT", "0 or 1", switch)?.unwrap_or(default.report),
     })
+}
+
+/// It is no field of `Config`, because every rank must have it from the start of MPI on.
+pub(crate) fn is_check_wanted() -> Result<bool> {
+    variable("CHECK", "0 or 1", switch).map(Option::unwrap_or_default)
 }
 
 /// An empty variable counts as unset.

@@ -77,6 +77,7 @@
 compile_error!("guarded-mpi supports only 64-bit Linux: it is built on memfd, mprotect and futex");
 
 mod calls;
+mod check;
 mod config;
 mod counters;
 mod element;

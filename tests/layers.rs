@@ -12,6 +12,7 @@ const LAYERS: &[&[&str]] = &[
     &["config", "counters", "element", "label"],
     &["failure"],
     &["lease", "wire"],
+    &["check"],
     &["progress"],
     &["calls"],
     &["vec"],
@@ -90,7 +91,9 @@ fn the_files_of_a_folder_form_no_circle() {
 
 #[test]
 fn lending_knows_no_mpi_and_only_one_place_knows_a_vendor() {
-    for file in ["sys", "guard", "lease"].iter().flat_map(|folder| files_in(&source().join(folder)))
+    for file in ["sys", "guard", "lease", "check/judge"]
+        .iter()
+        .flat_map(|folder| files_in(&source().join(folder)))
     {
         assert!(names_after(" mpi::", &code(&file)).is_empty(), "{file:?} uses MPI");
     }

@@ -1,6 +1,7 @@
 //! What every collective shares: its communicator, its root, and the way in which it starts.
 
 use std::any::Any;
+use std::cell::Cell;
 use std::ffi::{c_int, c_void};
 
 use mpi::Rank;
@@ -8,6 +9,8 @@ use mpi::ffi::{self, MPI_Comm, MPI_Datatype, MPI_Request};
 use mpi::traits::{Communicator, Root};
 
 use super::blocks::Blocks;
+use super::shape;
+use crate::check::{self, Shape};
 use crate::element::Element;
 use crate::error::{Result, ensure};
 use crate::label::{Call, Label, Peers};
@@ -22,6 +25,8 @@ pub(crate) struct Collective<'c> {
     comm: Comm,
     root: Option<Rank>,
     is_reduction: bool,
+    /// While the check is on, from `describe` until the request is made.
+    shape: Cell<Option<Box<Shape>>>,
     _borrow: std::marker::PhantomData<&'c ()>,
 }
 
@@ -86,6 +91,7 @@ impl<'c> Collective<'c> {
             comm,
             root: None,
             is_reduction: false,
+            shape: Cell::new(None),
             _borrow: std::marker::PhantomData,
         })
     }
@@ -93,6 +99,20 @@ impl<'c> Collective<'c> {
     #[inline(always)]
     pub(super) fn reducing(self) -> Self {
         Self { is_reduction: true, ..self }
+    }
+
+    /// Tells the check what the ranks must agree on. Every collective does, before `start`.
+    #[inline(always)]
+    pub(super) fn describe(&self, shape: impl FnOnce() -> Shape) {
+        if check::is_on() {
+            std::hint::cold_path();
+            self.shape.set(Some(Box::new(shape())));
+        }
+    }
+
+    /// The root, or without one, every rank.
+    pub(super) fn roots(&self) -> std::ops::Range<usize> {
+        self.root.map_or(0..self.size(), |root| root as usize..root as usize + 1)
     }
 
     pub(super) fn permit(&self) -> &Permit {
@@ -235,6 +255,10 @@ impl<'c> Collective<'c> {
         [send_counts, send_starts, receive_counts, receive_starts]: [*const c_int; 4],
         call: &mut dyn FnMut(Arguments) -> c_int,
     ) -> Result<()> {
+        if let Some(watch) = launch.watch() {
+            let shape = self.shape.take().expect("every collective describes itself");
+            watch.agree(&self.permit, &self.comm, *shape)?;
+        }
         let (send, receive) = (launch.input(), launch.output());
         let (datatype, root) = (launch.layout().datatype(), self.root.unwrap_or(0));
         let receiving = launch.layout().receiving();
@@ -259,6 +283,7 @@ impl<'c> Collective<'c> {
     }
 
     pub(crate) fn barrier(self) -> Result<Handle> {
+        self.describe(|| shape::same("barrier", 0));
         // SAFETY: a barrier uses no memory.
         unsafe { self.start::<u8>(Sides::default(), |a| ffi::MPI_Ibarrier(a.comm, a.request)) }
     }

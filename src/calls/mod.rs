@@ -12,6 +12,7 @@ mod persistent;
 pub(crate) mod point_to_point;
 pub(crate) mod probed;
 mod reduction;
+mod shape;
 
 pub(crate) use collective::Collective;
 pub(crate) use located::Located;

@@ -5,6 +5,7 @@ use mpi::ffi;
 
 use super::blocks::{Blocks, check_len, int};
 use super::collective::{Collective, Sides};
+use super::shape;
 use crate::element::Receivable;
 use crate::error::Result;
 use crate::lease::{Input, Output};
@@ -43,6 +44,7 @@ impl Collective<'_> {
 
     pub(crate) fn broadcast<T: Receivable>(self, mut buffer: Output<'_, T>) -> Result<Handle> {
         let (count, is_root, part) = (int(buffer.count())?, self.is_root(), buffer.part());
+        self.describe(|| shape::same("broadcast", count as usize));
         let sides = if is_root {
             part.send_only();
             Sides::new(Some(part), None)
@@ -73,6 +75,15 @@ impl Collective<'_> {
                 (int(input.count())?, self.root_blocks("receive", output.part(), input.count())?)
             }
         };
+        self.describe(|| {
+            let kinds =
+                if self.has_root() { ["gather", "gatherv"] } else { ["allgather", "allgatherv"] };
+            let sent = || shape::each(self.roots(), input.count());
+            match counts {
+                Counts::Equal => shape::same(kinds[0], input.count()),
+                Counts::Variable => shape::pairs(kinds[1], sent(), shape::by_rank(blocks.as_ref())),
+            }
+        });
         let sides = Sides::new(Some(input.part()), self.is_root().then_some(output.part()));
         let sides = if counts == Counts::Variable { sides.divided(None, blocks) } else { sides };
         let has_root = self.has_root();
@@ -131,6 +142,15 @@ impl Collective<'_> {
                 (int(output.count())?, self.root_blocks("send", input.part(), output.count())?)
             }
         };
+        self.describe(|| {
+            let received = || shape::each(self.roots(), output.count());
+            match counts {
+                Counts::Equal => shape::same("scatter", output.count()),
+                Counts::Variable => {
+                    shape::pairs("scatterv", shape::by_rank(blocks.as_ref()), received())
+                }
+            }
+        });
         let sides = Sides::new(self.is_root().then_some(input.part()), Some(output.part()));
         let sides = if counts == Counts::Variable { sides.divided(blocks, None) } else { sides };
         // SAFETY: see the module's comment.
@@ -177,6 +197,7 @@ impl Collective<'_> {
         let count =
             self.check_equal_blocks("send", input.count(), input.count().div_ceil(self.size()))?;
         check_len("receive", output.count(), input.count())?;
+        self.describe(|| shape::same("alltoall", count as usize));
         // SAFETY: see the module's comment.
         unsafe {
             self.start::<T>(Sides::new(Some(input.part()), Some(output.part())), |a| {
@@ -194,6 +215,13 @@ impl Collective<'_> {
     ) -> Result<Handle> {
         let sent = Blocks::of("send", input.part(), self.size())?;
         let received = self.root_blocks("receive", output.part(), sent.count(self.rank()))?;
+        self.describe(|| {
+            shape::pairs(
+                "alltoallv",
+                shape::by_rank(Some(&sent)),
+                shape::by_rank(received.as_ref()),
+            )
+        });
         let sides =
             Sides::new(Some(input.part()), Some(output.part())).divided(Some(sent), received);
         // SAFETY: see the module's comment.

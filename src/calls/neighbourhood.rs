@@ -6,6 +6,7 @@ use mpi::ffi;
 use super::blocks::{Blocks, check_len, int};
 use super::collective::{Collective, Division, Sides};
 use super::movement::Counts;
+use super::shape;
 use crate::element::Receivable;
 use crate::error::Result;
 use crate::lease::{Input, Output, Part};
@@ -18,7 +19,8 @@ impl Collective<'_> {
         mut output: Output<'_, T>,
         counts: Counts,
     ) -> Result<Handle> {
-        let (sources, count) = (self.neighbourhood()?.sources.len(), int(input.count())?);
+        let neighbourhood = self.neighbourhood()?;
+        let (sources, count) = (neighbourhood.sources.len(), int(input.count())?);
         int(output.count())?;
         let blocks = match counts {
             Counts::Equal => {
@@ -27,6 +29,11 @@ impl Collective<'_> {
             }
             Counts::Variable => Blocks::of("receive", output.part(), sources).map(Some),
         }?;
+        self.describe(|| {
+            let kind = if blocks.is_some() { "neighbor_allgatherv" } else { "neighbor_allgather" };
+            let received = |block| blocks.as_ref().map_or(input.count(), |it| it.count(block));
+            shape::among_neighbours(kind, &neighbourhood, |_| input.count(), received)
+        });
         let sides = Sides::new(Some(input.part()), Some(output.part())).divided(None, blocks);
         // SAFETY: see the module's comment.
         unsafe {
@@ -82,6 +89,10 @@ impl Collective<'_> {
         };
         let sent = divide("send", input.part(), destinations)?;
         let received = divide("receive", output.part(), sources)?;
+        self.describe(|| {
+            let (sent, received) = (|block| sent.count(block), |block| received.count(block));
+            shape::among_neighbours("neighbor_alltoallv", &neighbourhood, sent, received)
+        });
         let division = Division {
             blocks: [sent, received.in_order(neighbourhood.receive_order(self.permit())?)],
             units: 1,

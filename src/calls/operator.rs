@@ -9,6 +9,7 @@ use mpi::collective::SystemOperation;
 use mpi::ffi::{MPI_Datatype, MPI_Op};
 use mpi::traits::AsRaw;
 
+use crate::check::Shape;
 use crate::element::Receivable;
 use crate::error::{Error, Result};
 use crate::wire::{Combine, Function, Layout, Permit};
@@ -34,8 +35,8 @@ pub struct Operator<T>(Kind, PhantomData<fn(T, T) -> T>);
 #[derive(Clone)]
 enum Kind {
     System(SystemOperation),
-    /// It combines the operator's `T`. The flag says whether it commutes.
-    Function(Arc<dyn Combine>, bool),
+    /// It combines the operator's `T`. With whether it commutes, and what the check calls it.
+    Function(Arc<dyn Combine>, bool, &'static str),
 }
 
 /// Who gets the result of a reduction.
@@ -62,15 +63,50 @@ pub(super) struct Reducer {
 impl<T: Receivable> Operator<T> {
     /// An associative function, whose first argument comes from the lower ranks.
     ///
-    /// MPI calls it on any thread that is inside an MPI call. A panic in it ends the job.
+    /// MPI calls it on any thread that is inside an MPI call, with at least the stack of the main
+    /// thread and of the thread that started the reduction. A panic in it ends the job. So does
+    /// waiting in it for another operation for twice [the patience](crate::Config::patience),
+    /// since no collective moves while it runs.
     pub fn ordered(function: impl Fn(T, T) -> T + Send + Sync + 'static) -> Self {
-        Self(Kind::Function(Arc::new(Pairwise(function, PhantomData)), false), PhantomData)
+        Self::named("an ordered function", false, function)
     }
 
     /// As [`ordered`](Self::ordered), for a function whose arguments may be swapped. That lets MPI
     /// choose a faster way.
     pub fn commutative(function: impl Fn(T, T) -> T + Send + Sync + 'static) -> Self {
-        Self(Kind::Function(Arc::new(Pairwise(function, PhantomData)), true), PhantomData)
+        Self::named("a commutative function", true, function)
+    }
+
+    pub(crate) fn named(
+        name: &'static str,
+        commutes: bool,
+        function: impl Fn(T, T) -> T + Send + Sync + 'static,
+    ) -> Self {
+        Self(Kind::Function(Arc::new(Pairwise(function, PhantomData)), commutes, name), PhantomData)
+    }
+
+    /// `shape`, with this as its operator.
+    pub(super) fn added_to(&self, shape: Shape) -> Shape {
+        let system = match self.0 {
+            Kind::Function(.., name) => {
+                return Shape { operator: Some(name), is_function: true, ..shape };
+            }
+            Kind::System(system) => system.as_raw(),
+        };
+        let names = [
+            (SystemOperation::sum(), "sum"),
+            (SystemOperation::product(), "product"),
+            (SystemOperation::min(), "min"),
+            (SystemOperation::max(), "max"),
+            (SystemOperation::logical_and(), "logical_and"),
+            (SystemOperation::logical_or(), "logical_or"),
+            (SystemOperation::logical_xor(), "logical_xor"),
+            (SystemOperation::bitwise_and(), "bitwise_and"),
+            (SystemOperation::bitwise_or(), "bitwise_or"),
+            (SystemOperation::bitwise_xor(), "bitwise_xor"),
+        ];
+        let known = names.into_iter().find(|(known, _)| known.as_raw() == system);
+        Shape { operator: known.map(|(_, name)| name), ..shape }
     }
 
     /// `call` names the collective in an error.
@@ -95,7 +131,7 @@ impl<T: Receivable> Operator<T> {
                     function: None,
                 })
             }
-            Kind::Function(combine, commutes) => {
+            Kind::Function(combine, commutes, _) => {
                 let layout = match receivers {
                     Receivers::Root if commutes => layout.for_commutative_reduce(permit),
                     Receivers::Scattered if !commutes => layout.for_ordered_scatter(permit),

@@ -8,6 +8,7 @@ use mpi::traits::{Destination, Source};
 
 use super::peer::Peer;
 use super::point_to_point::{self, Manner, check_tag};
+use crate::check;
 use crate::element::{Element, Receivable};
 use crate::error::Result;
 use crate::label::Call;
@@ -42,6 +43,7 @@ impl Route {
         if family == Family::Receive {
             layout.check_receivable()?;
         }
+        check::remember(permit, peer.comm()?);
         Ok(Self { _anchor: peer.comm()?.anchor(permit)?, peer, tag, is_limited: false })
     }
 

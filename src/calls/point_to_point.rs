@@ -145,9 +145,14 @@ unsafe fn start_send(
     let start = if manner.is_synchronous { ffi::MPI_Issend } else { ffi::MPI_Isend };
     let (comm, layout) = (peer.comm()?, launch.layout());
     let address = launch.input().wrapping_byte_add(elements.start * layout.size());
+    let permit = launch.permit();
+    if let Some(watch) = launch.watch() {
+        // SAFETY: the caller's promise.
+        unsafe { watch.send(permit, comm, peer.rank(), address.cast(), elements.len()) };
+    }
     // SAFETY: the caller's promise, and the operation keeps the input.
     layout.describe(
-        launch.permit(),
+        permit,
         elements.len(),
         #[inline(always)]
         |count, datatype| unsafe {

@@ -1,19 +1,21 @@
 //! Receives of a length that a probe has told.
 
 use mpi::ffi::{self, MPI_Message};
+use mpi::traits::Source;
 
 use super::peer::Peer;
 use super::point_to_point::{Manner, check_tag};
+use crate::check::{self, Awaited};
 use crate::counters::RECEIVES_UNPROTECTED;
 use crate::element::Receivable;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::failure::Failure;
 use crate::label::{Label, Peers};
 use crate::lease::{Output, Part};
 use crate::progress::{Family, Handle, Launch, launch, spin_until, tidy};
 use crate::report;
 use crate::status::Status;
-use crate::wire::{Arrival, Layout, Permit, Request, Turns, checked, library};
+use crate::wire::{Arrival, Comm, Layout, Permit, Request, Turns, checked, library};
 
 /// Keeps our threads from taking a message between another's two looks at it.
 static PROBING: Turns = Turns::new();
@@ -64,15 +66,38 @@ fn probe(permit: &Permit, layout: &Layout, peer: &Peer, manner: Manner) -> Resul
     match (found, peer.rank()) {
         (0, _) => Ok(None),
         (_, ffi::MPI_PROC_NULL) => Ok(Some(Status::NULL)),
-        _ => arrival.status(permit, layout, usize::MAX).map(Some),
+        _ => match arrival.status(permit, layout, usize::MAX) {
+            Ok(status) => Ok(Some(status)),
+            Err(error) => Err(with_sender(permit, comm, &arrival, error)),
+        },
     }
+}
+
+/// Adds what the check knows of the message.
+#[cold]
+fn with_sender(permit: &Permit, comm: &Comm, arrival: &Arrival, error: Error) -> Error {
+    match check::sender_of(permit, comm, arrival.envelope(), arrival.bytes(permit)) {
+        Some(sender) => Error::new(error.kind(), format_args!("{error}; {sender}")),
+        None => error,
+    }
+}
+
+/// For the check: what would end a wait that probes for a message from `source`.
+pub(crate) fn awaited(
+    permit: &Permit,
+    manner: Manner,
+    source: &impl Source,
+) -> Option<Vec<Awaited>> {
+    let peer = Peer::source(permit, source).ok()?;
+    Some(vec![Awaited::probed(permit, manner.call, peer.comm().ok()?, peer.rank(), manner.tag)?])
 }
 
 impl Probed<'_> {
     /// `None` if plain rsmpi has taken the message. `on_start` is called before the wait.
     #[inline(always)]
     fn receive(&self, output: &mut Part<'_>, on_start: impl FnOnce()) -> Result<Option<Status>> {
-        let is_plain = self.layout.is_dense() && !library().mishandles_matched_probes;
+        let is_plain =
+            self.layout.is_dense() && !library().mishandles_matched_probes && !check::is_on();
         let mut matched = None;
         if let Some(room) = output.fresh_room(library().registers_memory).filter(|_| is_plain) {
             match self.take()? {

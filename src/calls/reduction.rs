@@ -9,6 +9,7 @@ use super::blocks::{check_len, int};
 use super::collective::{Collective, Division, Sides};
 use super::movement::Counts;
 use super::operator::{Operator, Receivers, Reducer};
+use super::shape;
 use crate::element::Receivable;
 use crate::error::{Error, ErrorKind, Result};
 use crate::lease::{Input, Output};
@@ -44,6 +45,15 @@ impl Collective<'_> {
         if self.is_root() {
             check_len("receive", output.count(), len)?;
         }
+        self.describe(|| {
+            let kind = match reduction {
+                Reduction::Whole if has_root => "reduce",
+                Reduction::Whole => "allreduce",
+                Reduction::Scan => "scan",
+                Reduction::ExclusiveScan => "exscan",
+            };
+            operator.added_to(shape::same(kind, len))
+        });
         let receivers = if has_root { Receivers::Root } else { Receivers::All };
         let Reducer { op, datatype, units, origin, function } =
             operator.reducer(self.permit(), self.name(), receivers)?;
@@ -94,6 +104,15 @@ impl Collective<'_> {
             }
             Counts::Variable => self.root_blocks("send", input.part(), output.count()),
         }?;
+        self.describe(|| {
+            let received = || shape::each(self.roots(), output.count());
+            operator.added_to(match counts {
+                Counts::Equal => shape::same("reduce_scatter_block", output.count()),
+                Counts::Variable => {
+                    shape::pairs("reduce_scatter", shape::by_rank(blocks.as_ref()), received())
+                }
+            })
+        });
         let Reducer { op, datatype, units, origin, function } =
             operator.reducer(self.permit(), self.name(), Receivers::Scattered)?;
         int(input.count().saturating_mul(units))?;

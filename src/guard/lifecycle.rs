@@ -340,6 +340,10 @@ impl<P: Tally, O> Lifecycle<P, O> {
         Some([oldest, newest, awaited.turn()?].map(slot))
     }
 
+    pub(crate) fn all_awaited(&self) -> Vec<Slot> {
+        lock(&self.0).awaited.members().map(slot).collect()
+    }
+
     /// A pending operation, each in turn.
     pub(crate) fn next_pending(&self) -> Option<Slot> {
         lock(&self.0).pending.turn().map(slot)

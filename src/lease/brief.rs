@@ -138,6 +138,11 @@ impl BriefLease {
         self.input_len + self.output_len
     }
 
+    /// Those of the input, and of the output.
+    pub(crate) fn lens(&self) -> [usize; 2] {
+        [self.input_len, self.output_len]
+    }
+
     /// The staging memory that they take.
     #[inline]
     pub(crate) fn charge(&self) -> usize {

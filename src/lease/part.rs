@@ -328,8 +328,7 @@ impl<'a> Part<'a> {
     pub(crate) fn may_be_protected(&self) -> bool {
         self.loan().is_some_and(|Loan { region, .. }| match region.policy() {
             _ if self.role.writes() && region.is_exposed() => true,
-            // There, only a fault can hold the writers of a view that is copied.
-            OnConflict::Snapshot => self.role == Role::SharedSend && sys::is_under_valgrind(),
+            OnConflict::Snapshot => false,
             policy => self.is_worth_protecting(policy),
         })
     }

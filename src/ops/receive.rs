@@ -14,9 +14,10 @@ use crate::calls::{Peer, probed};
 use crate::element::{Element, Receivable};
 use crate::error::{BufferError, Result};
 use crate::lease::Selection;
-use crate::progress::{enter, look_thoroughly, spin_until};
+use crate::progress::{enter, look_thoroughly, wait_until};
 use crate::status::Status;
 use crate::vec::GuardedVec;
+use crate::wire::Permit;
 
 /// Receives. `peer` may be `any_process()`, and `tag` may be [`ANY_TAG`](crate::ANY_TAG).
 ///
@@ -111,7 +112,7 @@ impl<T: Element> GuardedVec<T> {
         T: Receivable,
     {
         let manner = Manner::here("recv", tag);
-        spin_until(|| Self::receive_if_queued(manner, peer, |_| Ok(())).transpose())
+        Self::receive_when_queued(manner, peer, |_| Ok(()))
     }
 
     /// As [`recv`](Self::recv), but returns `None` if no message has been announced. One that has
@@ -131,9 +132,33 @@ impl<T: Element> GuardedVec<T> {
     where
         T: Receivable,
     {
-        let manner = Manner::here("try_recv", tag);
-        look_thoroughly(|| Self::receive_if_queued(manner, peer, |_| Ok(())).transpose())
-            .transpose()
+        Self::receive_if_come(Manner::here("try_recv", tag), peer, |_| Ok(()))
+    }
+
+    /// Waits for the next message, and receives it if `accept` has no objection.
+    #[inline]
+    pub(super) fn receive_when_queued(
+        manner: Manner,
+        peer: &impl Source,
+        accept: impl Fn(Status) -> Result<()>,
+    ) -> Result<(Self, Status)>
+    where
+        T: Receivable,
+    {
+        let describe = |permit: &Permit| probed::awaited(permit, manner, peer);
+        wait_until(describe, || Self::receive_if_queued(manner, peer, &accept).transpose())
+    }
+
+    /// The same without waiting, but with time for MPI to take in what has arrived.
+    pub(super) fn receive_if_come(
+        manner: Manner,
+        peer: &impl Source,
+        accept: impl Fn(Status) -> Result<()>,
+    ) -> Result<Option<(Self, Status)>>
+    where
+        T: Receivable,
+    {
+        look_thoroughly(|| Self::receive_if_queued(manner, peer, &accept).transpose()).transpose()
     }
 
     /// A message whose status `accept` refuses stays queued.

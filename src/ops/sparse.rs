@@ -7,12 +7,13 @@ use mpi::traits::Communicator;
 use mpi::{Rank, Tag};
 
 use crate::calls::point_to_point::{self, Manner};
-use crate::calls::{Collective, Peer};
+use crate::calls::{Collective, Peer, probed};
 use crate::element::Receivable;
 use crate::error::Result;
 use crate::lease::Input;
-use crate::progress::{Handle, enter, spin_until};
+use crate::progress::{self, Handle, enter, wait_until};
 use crate::vec::GuardedVec;
+use crate::wire::Permit;
 
 const NAME: &str = "sparse_exchange";
 
@@ -50,15 +51,22 @@ impl<T: Receivable> GuardedVec<T> {
         Collective::among(NAME, comm)?;
         let mut sends = send_all(manner, messages, comm)?;
         let mut arrived = Vec::new();
-        let mut receive_during = |handle: &mut Handle| {
-            spin_until(|| {
+        let mut receive_during = |handle: &mut Handle| -> Result<()> {
+            let describe = |permit: &Permit| {
+                let mut awaited = progress::awaited(permit, &[handle])?;
+                awaited.extend(probed::awaited(permit, manner, &comm.any_process())?);
+                Some(awaited)
+            };
+            wait_until(describe, || {
                 match Self::receive_if_queued(manner, &comm.any_process(), |_| Ok(())) {
                     Ok(Some((buffer, status))) => arrived.push((status.source_rank(), buffer)),
                     Ok(None) => {}
                     Err(error) => return Some(Err(error)),
                 }
-                handle.try_finish().map(|outcome| outcome.map(drop))
-            })
+                let complete = progress::completed(&[handle], 1);
+                complete.map(|complete| (!complete.is_empty()).then_some(())).transpose()
+            })?;
+            handle.wait().map(drop)
         };
         sends.iter_mut().try_for_each(&mut receive_during)?;
         let mut barrier = Collective::among(NAME, comm)?.barrier()?;

@@ -1,18 +1,18 @@
 //! Lets an access by safe code, or a new operation, at bytes that may be in flight.
 
+use std::cell::Cell;
 use std::panic::Location;
 use std::sync::Arc;
 
-use super::helpers;
-use super::pace::{BURST, spin_in_bursts};
-use super::pending;
+use super::pace::{BURST, wait_in_bursts};
 use super::waiter::{Origin, Waiter};
+use super::{checking, helpers, pending};
 use crate::config::OnConflict;
 use crate::error::{Error, ErrorKind, Result};
 use crate::guard::{Blocker, Decision, Intent, Polled, Span, Stance};
 use crate::lease::{Claimant, Region, Selection, SliceRecord};
 use crate::sys;
-use crate::wire::{Session, library};
+use crate::wire::{Permit, Session, library};
 
 type Site = &'static Location<'static>;
 
@@ -76,7 +76,13 @@ fn contend(region: &Region, bytes: &Span, intent: Intent, site: Site) -> Result<
     // Starting an operation is an MPI call that the program asked for.
     let may_poll = matches!(intent, Intent::Send | Intent::Receive) || session.may_call_unasked();
     let (mut waiter, mut polled) = (Waiter::default(), None);
-    spin_in_bursts(|| {
+    // Any other wait ends after the patience.
+    let endless = Cell::new(None);
+    let describe = |permit: &Permit| {
+        let how = format_args!("has an access at {site} that waits for");
+        Some(vec![checking::awaited(permit, endless.get()?, &how)?])
+    };
+    wait_in_bursts(describe, || {
         let stance = match waiter.stance(region.policy(), may_poll, polled.is_some()) {
             // A receive has no need of the pages that a send reads: it can be staged.
             Stance::Wait if intent == Intent::Receive && polled.is_some() => Stance::Divert,
@@ -106,6 +112,7 @@ fn contend(region: &Region, bytes: &Span, intent: Intent, site: Site) -> Result<
             return Some(Err(error));
         }
         polled = Some(*slot);
+        endless.set(polled.filter(|_| *is_receive && intent != Intent::Receive));
         // There is no way round a receive, so waiting for one counts as asking for MPI.
         let permit = (may_poll || *is_receive)
             .then(|| session.may_call().then(|| session.enter().ok()))???;

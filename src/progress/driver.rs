@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 
 use mpi::Threading;
 
-use super::faults;
 use super::operation::HOLDING_UP_DISCONNECTS;
 use super::pace::Pacer;
 use super::pending::{self, LIFECYCLE};
+use super::{checking, faults};
+use crate::check;
 use crate::guard::{Polled, Slot};
 use crate::sys::lock;
 use crate::wire::{Permit, Session};
@@ -138,4 +139,7 @@ pub(super) fn poll_for_tasks(permit: &Permit, own: Slot, is_new: bool) {
     };
     while pacer.slice(poll) && pacer.is_busy() && started.elapsed() < LONGEST_TURN {}
     *lock(&TASK_PACER) = Some(pacer);
+    if check::is_on() {
+        checking::attend(permit);
+    }
 }

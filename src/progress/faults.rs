@@ -9,6 +9,7 @@ use std::time::Duration;
 use mpi::Threading;
 
 use super::bell;
+use super::linger::OPERATOR_WAITS;
 use super::waiter::{Origin, Waiter, trace_and_abort};
 use crate::counters::FAULTS;
 use crate::guard::{Answer, Decision, Fault, Mailbox};
@@ -16,7 +17,7 @@ use crate::lease::Region;
 use crate::report;
 use crate::sys::signal::Response;
 use crate::sys::{self, Futex};
-use crate::wire::Session;
+use crate::wire::{Session, is_in_operator};
 
 /// Further threads nap until one of these is served.
 const MAX_FAULTING_THREADS: usize = 4096;
@@ -59,6 +60,10 @@ fn judge(fault: Fault, waiter: &mut Waiter) -> Option<Answer> {
     match decision {
         Decision::Foreign => return Some(Answer::Foreign),
         Decision::Report(_) => return Some(Answer::Abort),
+        Decision::Wait(_) if waiter.is_long_overdue() && is_in_operator(fault.thread) => {
+            report::warn(OPERATOR_WAITS);
+            return Some(Answer::Abort);
+        }
         Decision::Wait(_) if waited_for == waiter.blocker() => {}
         Decision::Wait(_) if has_driver => bell::ring(),
         Decision::Wait(blocker) => {

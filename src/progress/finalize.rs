@@ -4,9 +4,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use super::linger::Linger;
 use super::operation::Operation;
 use super::pace::Pacer;
-use super::{failures, pending, summary};
+use super::{checking, failures, pending, summary};
+use crate::check::{self, Awaited};
 use crate::config::{Config, SETTINGS};
 use crate::error::Error;
 use crate::guard::Cancel;
@@ -44,6 +46,9 @@ pub(super) fn finalize(permit: &Permit) {
         report::warn(format_args!("error: no one saw that {failure}"));
         end_job(1);
     }
+    if check::is_on() {
+        checking::finish(permit);
+    }
     wire::free_litter(permit);
     wire::free_fences(permit);
     // SAFETY: no operation is left, and no other permit will be given.
@@ -72,8 +77,10 @@ fn drain(permit: &Permit, config: &Config) {
     let latest_peer = LATEST_PEER.max(config.patience).min(timeout);
     let (started, mut pacer, mut has_warned) = (Instant::now(), Pacer::new(), false);
     let mut is_pending = pending::sweep(permit, |_, _| true) > 0;
+    let mut linger = Linger::new();
     while is_pending {
         thread::sleep(pacer.nap());
+        linger.tick(&oldest_need);
         let waited = started.elapsed();
         if waited >= config.patience.min(latest_peer) && !std::mem::replace(&mut has_warned, true) {
             report::warn(format_args!(
@@ -98,6 +105,18 @@ fn drain(permit: &Permit, config: &Config) {
             end_job(1);
         }
     }
+}
+
+/// For the check: what the oldest operation needs that finalize will not soon cancel.
+fn oldest_need(permit: &Permit) -> Option<Vec<Awaited>> {
+    let mut need = None;
+    pending::sweep(permit, |operation, _| {
+        if need.is_none() && !operation.is_receive_from_self(permit) {
+            need = operation.awaited(permit, &"waits in finalize for");
+        }
+        false
+    });
+    Some(vec![need?])
 }
 
 fn describe(permit: &Permit) -> String {

@@ -9,9 +9,10 @@ use mpi::Threading;
 use super::admit::reentered;
 use super::operation::Operation;
 use super::outcome::Outcome;
-use super::pace::{BURST, spin_in_bursts, spin_until};
+use super::pace::{BURST, spin_until, wait_in_bursts};
 use super::pending::{self, LIFECYCLE};
-use super::{bell, driver, failures, helpers};
+use super::{bell, checking, driver, failures, helpers};
+use crate::check::Awaited;
 use crate::error::{Result, ensure};
 use crate::guard::{Cancel, Polled, Slot};
 use crate::status::Status;
@@ -53,6 +54,8 @@ fn collect_brief(slot: Slot) -> Option<Option<Status>> {
     pending::tidy(&permit);
     Some(status)
 }
+
+const WAITS_FOR: &str = "waits for";
 
 /// Dropping it parks the operation.
 #[derive(Debug)]
@@ -137,7 +140,8 @@ impl Handle {
     /// As `wait`, once `wait_briefly` has been tried.
     pub(crate) fn wait_long(&mut self) -> Result<Outcome> {
         let Some(slot) = self.slot else { return Ok(Outcome::Nothing) };
-        spin_in_bursts(|| self.collect(slot, BURST))
+        let describe = |permit: &Permit| Some(vec![checking::awaited(permit, slot, &WAITS_FOR)?]);
+        wait_in_bursts(describe, || self.collect(slot, BURST))
     }
 
     #[inline(always)]
@@ -235,6 +239,11 @@ impl Drop for Handle {
 fn session() -> Result<&'static Session> {
     ensure!(!sys::is_forked_child(), WrongThread, "a forked child cannot call MPI");
     Ok(Session::get().expect("an operation has been started"))
+}
+
+/// For the check: what would complete any of `handles`.
+pub(crate) fn awaited(permit: &Permit, handles: &[&Handle]) -> Option<Vec<Awaited>> {
+    handles.iter().map(|handle| checking::awaited(permit, handle.slot?, &WAITS_FOR)).collect()
 }
 
 /// The positions of `handles`, from the one that was started first. Choosing in that order starves

@@ -32,7 +32,7 @@ pub(crate) fn launch(
     input.iter().try_for_each(|part| wait_for_part(permit, plan, part, Intent::Send))?;
     output.iter().try_for_each(|part| wait_for_part(permit, plan, part, Intent::Receive))?;
     let (slot, spare) = LIFECYCLE.begin(sys::thread_token());
-    let mut operation = Operation::new(spare, plan);
+    let mut operation = Operation::new(permit, spare, plan);
     let mut lend = |part: &mut Part<'_>| lease(permit, plan, &mut operation, slot, part);
     let leased = input.map_or(Ok(()), &mut lend).and_then(|()| output.map_or(Ok(()), lend));
     let (input, output) = (operation.input().address(), operation.output().address());
@@ -64,7 +64,7 @@ pub(crate) unsafe fn launch_brief(
             (Some(slot), spare)
         }
     };
-    let mut operation = Operation::new(spare, plan);
+    let mut operation = Operation::new(permit, spare, plan);
     let (layout, output_len) = (plan.layout, output.map_or(0, |output| output.len()));
     let input = input.map_or(NO_INPUT, |input| operation.lend_brief_input(input));
     let output =
@@ -139,7 +139,11 @@ fn lease(
     match operation.lease(part, terms, slot) {
         // Completed operations may be holding the staging memory that is needed.
         Err(error) if error.kind() == ErrorKind::StagingLimit => {
-            pending::sweep(permit, pending::is_reapable);
+            pending::reap_all(permit);
+            operation.lease(part, terms, slot)
+        }
+        // Under `snapshot`, the handler is installed only once nothing else can hold the writers.
+        Err(error) if error.kind() == ErrorKind::Unsupported && helpers::arm(permit.session()) => {
             operation.lease(part, terms, slot)
         }
         leased => leased,

@@ -5,7 +5,9 @@
 //! code that MPI calls back can use the crate.
 
 mod admit;
+mod attach;
 mod bell;
+mod checking;
 mod driver;
 mod failures;
 mod faults;
@@ -13,6 +15,7 @@ mod finalize;
 mod handle;
 mod helpers;
 mod launch;
+mod linger;
 mod operation;
 mod outcome;
 mod pace;
@@ -23,12 +26,12 @@ mod summary;
 mod waiter;
 
 pub(crate) use admit::{admit, admit_all, expose, ready_for_slice};
-pub(crate) use handle::{Handle, completed, oldest_first};
+pub(crate) use handle::{Handle, awaited, completed, oldest_first};
 pub(crate) use launch::{launch, launch_brief};
 pub(crate) use operation::{Family, Plan};
 pub(crate) use outcome::Outcome;
-pub(crate) use pace::{look_thoroughly, spin_until};
-pub(crate) use pending::tidy;
+pub(crate) use pace::{look_thoroughly, spin_until, wait_until};
+pub(crate) use pending::{reap_all, tidy};
 pub(crate) use start::enter;
 pub use start::{initialize, progress, reinstall_fault_handler, run, wait_all};
 pub(crate) use starting::Launch;

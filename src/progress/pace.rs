@@ -3,25 +3,34 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
+use super::linger::{Describe, Linger};
+use crate::wire::Permit;
+
 /// How many tests a waiting thread makes for each time that it takes an operation out.
 pub(super) const BURST: u32 = 16;
 
 /// Polls as MPI's own waits do, but lets other ranks on this core run once that takes a while.
 #[inline]
-pub(crate) fn spin_until<R>(poll: impl FnMut() -> Option<R>) -> R {
-    spin(1, poll)
+pub(crate) fn wait_until<R>(describe: impl Describe, poll: impl FnMut() -> Option<R>) -> R {
+    spin(1, describe, poll)
 }
 
 /// The same, where each poll makes a burst of tests.
 #[inline]
-pub(super) fn spin_in_bursts<R>(poll: impl FnMut() -> Option<R>) -> R {
-    spin(BURST, poll)
+pub(super) fn wait_in_bursts<R>(describe: impl Describe, poll: impl FnMut() -> Option<R>) -> R {
+    spin(BURST, describe, poll)
+}
+
+/// As `wait_until`, for what needs no further call on another rank.
+#[inline]
+pub(crate) fn spin_until<R>(poll: impl FnMut() -> Option<R>) -> R {
+    spin(1, |_: &Permit| None, poll)
 }
 
 #[inline(always)]
-fn spin<R>(tests_per_poll: u32, mut poll: impl FnMut() -> Option<R>) -> R {
+fn spin<R>(tests_per_poll: u32, describe: impl Describe, mut poll: impl FnMut() -> Option<R>) -> R {
     const TESTS_BEFORE_YIELDING: u32 = 1000;
-    let mut tests = 0;
+    let (mut tests, mut linger) = (0, None);
     loop {
         if let Some(result) = poll() {
             return result;
@@ -29,6 +38,7 @@ fn spin<R>(tests_per_poll: u32, mut poll: impl FnMut() -> Option<R>) -> R {
         if tests < TESTS_BEFORE_YIELDING {
             tests += tests_per_poll;
         } else {
+            linger.get_or_insert_with(Linger::new).tick(&describe);
             std::thread::yield_now();
         }
     }

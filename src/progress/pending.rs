@@ -10,7 +10,7 @@ use crate::counters::{BYTES_IN_FLIGHT, OPERATIONS_IN_FLIGHT};
 use crate::guard::{Cancel, Lifecycle, Polled, Slot};
 use crate::status::Status;
 use crate::sys::thread_token;
-use crate::wire::{Comm, Permit};
+use crate::wire::{Comm, Permit, communicators_seen};
 
 pub(super) static LIFECYCLE: LazyLock<Lifecycle<Box<Operation>, Ending>> =
     LazyLock::new(Lifecycle::new);
@@ -108,6 +108,11 @@ pub(super) fn is_reapable(operation: &mut Operation, has_handle: bool) -> bool {
     !has_handle || !operation.is_watched()
 }
 
+/// Retires every finished operation that may be, for the memory that it holds.
+pub(crate) fn reap_all(permit: &Permit) {
+    sweep(permit, is_reapable);
+}
+
 /// Retires a few finished operations, so that dropped handles do not pile up. Its cost does not
 /// grow with what is in flight.
 #[inline]
@@ -138,6 +143,7 @@ pub(super) fn reap(permit: &Permit) {
         return SWEEP_ABOVE.store(limit(), Ordering::Relaxed);
     }
     SWEEP_ABOVE.fetch_min(limit(), Ordering::Relaxed);
+    sweep_for_scarce_objects(permit);
     if let Some(rest) = REST.load(Ordering::Relaxed).checked_sub(1) {
         return REST.store(rest, Ordering::Relaxed);
     }
@@ -149,6 +155,32 @@ pub(super) fn reap(permit: &Permit) {
         if OPERATIONS_IN_FLIGHT.get() == 0 {
             return;
         }
+    }
+}
+
+/// A library may have room for only 2,000 communicators and 260,000 requests, and a finished
+/// operation holds its own until it is retired. Behind a crowd of stuck ones, that comes late.
+fn sweep_for_scarce_objects(permit: &Permit) {
+    const NEW_COMMUNICATORS: u64 = 16;
+    const NEW_OPERATIONS: u64 = 32 << 10;
+    // Both only steer a choice: `Relaxed`.
+    static COMMUNICATORS_THEN: AtomicU64 = AtomicU64::new(0);
+    static FEWEST_OPERATIONS: AtomicU64 = AtomicU64::new(0);
+
+    if communicators_seen() >= COMMUNICATORS_THEN.load(Ordering::Relaxed) + NEW_COMMUNICATORS {
+        COMMUNICATORS_THEN.store(communicators_seen(), Ordering::Relaxed);
+        sweep(permit, |operation, has_handle| {
+            operation.comm().is_some_and(|comm| !comm.is_world())
+                && is_reapable(operation, has_handle)
+        });
+    }
+    let fewest = FEWEST_OPERATIONS.load(Ordering::Relaxed);
+    let has_grown = OPERATIONS_IN_FLIGHT.get() >= fewest + NEW_OPERATIONS;
+    if has_grown {
+        sweep(permit, is_reapable);
+    }
+    if has_grown || OPERATIONS_IN_FLIGHT.get() < fewest {
+        FEWEST_OPERATIONS.store(OPERATIONS_IN_FLIGHT.get(), Ordering::Relaxed);
     }
 }
 

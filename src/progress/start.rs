@@ -7,20 +7,21 @@ use mpi::Threading;
 use mpi::environment::Universe;
 use mpi::topology::SimpleCommunicator;
 
-use super::finalize::{IS_STRICT, finalize};
+use super::attach::{attach, prepare_check};
+use super::finalize::IS_STRICT;
 use super::handle::issue_owed_cancels;
-use super::pace::{BURST, spin_in_bursts};
-use super::{failures, helpers, pending};
+use super::pace::{BURST, wait_in_bursts};
+use super::{checking, failures, helpers, pending};
 use crate::config::config;
 use crate::error::{Error, ErrorKind, Result, ensure};
 use crate::guard::{Polled, Slot};
-use crate::wire::{PANIC_EXIT_CODE, Permit, Session, end_job};
+use crate::wire::{PANIC_EXIT_CODE, Permit, Session, end_job, learn_repeats_early};
 use crate::{report, sys};
 
 /// A permit for a call that the program has asked for. The first attaches to MPI.
 #[inline(always)]
 pub(crate) fn enter() -> Result<Permit> {
-    let permit = Session::get().map_or_else(|| Session::attach(finalize), Ok)?.enter()?;
+    let permit = Session::get().map_or_else(attach, Ok)?.enter()?;
     issue_owed_cancels(&permit);
     Ok(permit)
 }
@@ -101,10 +102,14 @@ fn end_job_after(panic: &PanicHookInfo<'_>) -> ! {
 pub fn initialize() -> Result<Universe> {
     config()?;
     ensure!(!mpi::is_finalized(), Finalized, "MPI has been finalized, and cannot start again");
+    // The program may have set the variable itself.
+    prepare_check();
     let (universe, _) = mpi::initialize_with_threading(Threading::Multiple)
         .ok_or_else(|| Error::new(ErrorKind::AlreadyInitialized, "MPI is already initialized"))?;
+    let permit = enter()?;
+    learn_repeats_early(&permit);
     // Now, so that a handler which the program installs later can chain to ours.
-    helpers::arm(enter()?.session());
+    helpers::arm(permit.session());
     Ok(universe)
 }
 
@@ -195,7 +200,9 @@ pub fn wait_all() -> Result<()> {
 
 /// `false` for an operation that this thread is working on further up its stack.
 fn wait_in_passing(slot: Slot) -> Result<bool> {
-    spin_in_bursts(|| {
+    let describe =
+        |permit: &Permit| Some(vec![checking::awaited(permit, slot, &"waits in wait_all for")?]);
+    wait_in_bursts(describe, || {
         let polled = enter().map(|permit| {
             // Others may hold what this one needs, such as a thread in a fault.
             pending::reap(&permit);

@@ -8,6 +8,7 @@ use mpi::Rank;
 use mpi::ffi::{self, MPI_Datatype, MPI_Request};
 
 use super::operation::Operation;
+use crate::check::Watch;
 use crate::error::Result;
 use crate::sys::RunOff;
 use crate::wire::{Comm, Fence, Layout, Overrun, Permit, Request, Spare, library};
@@ -67,6 +68,12 @@ impl<'a> Launch<'a> {
     /// the buffer, from the lowest one on.
     pub(crate) fn are_packed(&self) -> [bool; 2] {
         [self.operation.input().is_packed(), self.operation.output().is_packed()]
+    }
+
+    /// While the check is on, what must be told of each request before it is made.
+    #[inline(always)]
+    pub(crate) fn watch(&mut self) -> Option<&mut Watch> {
+        self.operation.watch()
     }
 
     /// Gives counts and displacements an address that lasts as long as the operation.
@@ -152,6 +159,9 @@ impl<'a> Launch<'a> {
                 ),
             }
         }?;
+        if let Some(watch) = self.operation.watch() {
+            watch.expect(permit, comm, source, unfenced.unwrap_or(in_lease.cast()), room);
+        }
         self.operation.add(request, comm, source, room);
         Ok(())
     }

@@ -97,6 +97,15 @@ impl Waiter {
         self.wait.as_ref().map(|wait| wait.slot)
     }
 
+    /// The same, if that writes the bytes.
+    pub(super) fn receive(&self) -> Option<Slot> {
+        self.wait.as_ref().filter(|wait| wait.grace.is_none()).map(|wait| wait.slot)
+    }
+
+    pub(super) fn is_long_overdue(&self) -> bool {
+        self.wait.as_ref().is_some_and(|wait| wait.since.elapsed() / 2 >= wait.patience)
+    }
+
     pub(super) fn is_overdue(&self) -> bool {
         self.wait.as_ref().is_some_and(|wait| wait.since.elapsed() >= wait.patience)
     }

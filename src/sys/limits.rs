@@ -93,7 +93,7 @@ fn refuses_to_overcommit() -> bool {
 }
 
 /// valgrind reads every writable page at exit, and cannot clone a process as we do.
-pub(crate) fn is_under_valgrind() -> bool {
+pub(super) fn is_under_valgrind() -> bool {
     static IS_PRELOADED: LazyLock<bool> = LazyLock::new(|| {
         let libraries = std::env::var_os("LD_PRELOAD").unwrap_or_default();
         libraries.to_string_lossy().contains("vgpreload_core")

@@ -8,6 +8,7 @@ mod copy_speed;
 mod fork;
 mod free_list;
 mod futex;
+mod imports;
 mod limits;
 mod mapping;
 mod memory_file;
@@ -16,6 +17,8 @@ mod pagemap;
 mod pool;
 mod process;
 pub(crate) mod signal;
+mod stack;
+mod threads;
 mod twin;
 mod warning;
 mod window;
@@ -25,14 +28,17 @@ pub(crate) use block::Block;
 pub(crate) use copy_speed::slowdown_into_vec;
 pub(crate) use fork::watch_for_fork;
 pub(crate) use futex::Futex;
-pub(crate) use limits::{Limits, affordable, can_afford_view, is_under_valgrind};
+pub(crate) use imports::{Redirection, redirect, symbol_at};
+pub(crate) use limits::{Limits, affordable, can_afford_view};
 pub(crate) use mapping::Mapping;
 pub(crate) use page_size::{huge_page_size, page_size};
 pub(crate) use pool::{Request, release_idle, usage};
 pub(crate) use process::{
     exit_at_once, has_rdma_device, is_forked_child, lock, max_map_count, symbol, thread_id,
-    thread_token,
+    thread_token, write_stderr,
 };
+pub(crate) use stack::{ample_stack, with_stack};
+pub(crate) use threads::{sleeps_without_timeout, thread_ids, thread_name};
 pub(crate) use twin::copy_at_one_moment;
 pub(crate) use warning::{Caveat, set_rank, warn};
 pub(crate) use window::{RunOff, Window, window_mappings};

@@ -69,7 +69,7 @@ pub(crate) fn thread_token() -> usize {
 }
 
 /// Writes to standard error without std's lock, which a thread held in a fault may own.
-pub(super) fn write_stderr(text: &str) {
+pub(crate) fn write_stderr(text: &str) {
     let mut rest = text.as_bytes();
     while !rest.is_empty() {
         match nix::unistd::write(std::io::stderr(), rest) {

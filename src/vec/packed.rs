@@ -45,6 +45,6 @@ impl<T: Element> Input<'_, T> {
 #[cold]
 fn retire_finished_operations() {
     if let Some(permit) = Session::get().and_then(Session::enter_unasked) {
-        progress::tidy(&permit);
+        progress::reap_all(&permit);
     }
 }

@@ -1,8 +1,9 @@
 //! Communicators, which an operation or a persistent request may outlive.
 
+use std::any::Any;
 use std::ffi::{c_int, c_void};
 use std::ptr;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use mpi::Rank;
@@ -18,6 +19,18 @@ use crate::sys::{self, lock};
 static LITTER: Mutex<Vec<Hold>> = Mutex::new(Vec::new());
 /// Only spares the lock: `Relaxed`.
 static HAS_LITTER: AtomicBool = AtomicBool::new(false);
+
+/// It only steers a choice: `Relaxed`.
+static SEEN: AtomicU64 = AtomicU64::new(0);
+
+/// What a layer above has learnt of a communicator.
+pub(crate) type Memo = OnceLock<Option<Arc<dyn Any + Send + Sync>>>;
+
+/// How many communicators our calls have used so far.
+#[inline]
+pub(crate) fn communicators_seen() -> u64 {
+    SEEN.load(Ordering::Relaxed)
+}
 
 /// A communicator that is ready for our calls. `None` is `MPI_COMM_WORLD`.
 #[derive(Debug, Clone)]
@@ -36,6 +49,7 @@ struct Record {
     /// MPI has deleted its attributes. It is ordered by the program: `Relaxed`.
     is_freed: AtomicBool,
     retained: Option<Anchor>,
+    memo: Arc<Memo>,
 }
 
 // SAFETY: MPI's handles name objects of the process, not of a thread; the threading level only
@@ -100,12 +114,19 @@ impl Comm {
         let (Some(record), retained @ Some(_)) = (&self.0, self.anchor(permit)?) else {
             return Ok(self);
         };
-        Ok(Self(Some(Arc::new(Record { retained, is_freed: AtomicBool::new(false), ..**record }))))
+        let (is_freed, memo) = (AtomicBool::new(false), Arc::clone(&record.memo));
+        Ok(Self(Some(Arc::new(Record { retained, is_freed, memo, ..**record }))))
     }
 
     #[inline]
     pub(crate) fn is_world(&self) -> bool {
         self.0.is_none()
+    }
+
+    /// `None` for the world.
+    #[inline]
+    pub(crate) fn memo(&self) -> Option<&Memo> {
+        self.0.as_ref().map(|record| &*record.memo)
     }
 
     /// The handle. It is live while the program's communicator is, or while [`is_usable`] says so.
@@ -235,6 +256,7 @@ impl Record {
             if let Some(record) = look_up()? {
                 return Ok(record);
             }
+            SEEN.fetch_add(1, Ordering::Relaxed);
             let counted = Arc::into_raw(Arc::clone(&record)).cast_mut();
             checked(|| ffi::MPI_Comm_set_attr(raw, key, counted.cast()))?;
             Ok(record)
@@ -273,6 +295,7 @@ impl Record {
                 is_inter: is_inter != 0,
                 is_in_world: library().copies_in_kernel && strangers == 0,
                 is_freed: AtomicBool::new(false),
+                memo: Arc::default(),
                 retained: reference.map(|it| Anchor(Some(Hold::Reference(it)))),
             })
         }

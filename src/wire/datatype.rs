@@ -153,6 +153,16 @@ impl Layout {
         Ok(slot.get_or_init(|| Box::leak(Box::new(variant))))
     }
 
+    /// That of the element's type.
+    pub(crate) fn name(&self) -> &'static str {
+        self.name
+    }
+
+    /// Whether an element is numbers of one kind, which a message holds as they lie.
+    pub(crate) fn is_numbers(&self) -> bool {
+        self.scalar.is_some()
+    }
+
     #[inline]
     pub(crate) fn size(&self) -> usize {
         self.size

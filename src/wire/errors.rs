@@ -37,6 +37,11 @@ pub(crate) fn checked(call: impl FnOnce() -> c_int) -> Result<()> {
     }
 }
 
+/// Whether this thread is in a call that `checked` has made.
+pub(crate) fn is_our_call() -> bool {
+    OUR_CALL.get() != NOT_OURS
+}
+
 #[cold]
 pub(super) fn describe(code: c_int) -> Error {
     let mut text = [0u8; ffi::MPI_MAX_ERROR_STRING as usize + 1];
@@ -54,7 +59,7 @@ pub(super) fn describe(code: c_int) -> Error {
 extern "C" fn on_error(_: *mut MPI_Comm, code: *mut c_int) {
     // SAFETY: MPI passes a pointer to the error code.
     let code = unsafe { *code };
-    if OUR_CALL.get() == NOT_OURS {
+    if !is_our_call() {
         let (error, hint) = (describe(code), likely_cause());
         report::warn(format_args!("an MPI call failed, and errors are fatal: {error}{hint}"));
         end_job(1);

@@ -15,7 +15,7 @@ use super::errors::{checked, end_job};
 use super::session::{Permit, Session};
 use crate::error::Result;
 use crate::report;
-use crate::sys::lock;
+use crate::sys::{self, lock};
 
 /// What a Rust program exits with after a panic.
 pub(crate) const PANIC_EXIT_CODE: i32 = 101;
@@ -30,10 +30,18 @@ pub(crate) trait Combine: Send + Sync {
     unsafe fn combine(&self, layout: &Layout, earlier: *const u8, later: *mut u8, count: usize);
 }
 
-type Entry = (Arc<dyn Combine>, &'static Layout);
+/// With the stack that it is to have.
+type Entry = (Arc<dyn Combine>, &'static Layout, usize);
 
 /// By the bits of their datatype's handle.
 static FUNCTIONS: Mutex<BTreeMap<usize, Entry>> = Mutex::new(BTreeMap::new());
+
+/// The kernel's ids of the threads that are running one.
+static RUNNING: Mutex<Vec<usize>> = Mutex::new(Vec::new());
+
+pub(crate) fn is_in_operator(thread: usize) -> bool {
+    lock(&RUNNING).contains(&thread)
+}
 
 /// A function that MPI can call through `op`, on elements described by `datatype`.
 pub(crate) struct Function {
@@ -81,7 +89,7 @@ impl Function {
             checked(|| ffi::MPI_Type_commit(&mut datatype))?;
             op
         };
-        lock(&FUNCTIONS).insert(key(datatype), (combine, layout));
+        lock(&FUNCTIONS).insert(key(datatype), (combine, layout, sys::ample_stack()));
         Ok(Self { op, datatype })
     }
 
@@ -115,11 +123,21 @@ unsafe extern "C" fn call(
 ) {
     // SAFETY: MPI passes pointers to a count and to the datatype of the call.
     let (count, datatype) = unsafe { (*count as usize, *datatype) };
-    let Some((function, layout)) = lock(&FUNCTIONS).get(&key(datatype)).cloned() else {
+    let Some((function, layout, stack)) = lock(&FUNCTIONS).get(&key(datatype)).cloned() else {
         report::die("MPI called a reduction with another datatype than it was given");
     };
-    // SAFETY: MPI passes that many elements of that datatype, which `new` made from the layout.
-    or_end_job(|| unsafe { function.combine(layout, earlier.cast(), later.cast(), count) });
+    thread_local!(static THREAD: usize = sys::thread_id());
+    let thread = THREAD.with(|thread| *thread);
+    lock(&RUNNING).push(thread);
+    // Any thread that is inside MPI may get here, with however small a stack.
+    // SAFETY: MPI passes that many elements of that datatype, which `new` made from the layout. A
+    // panic does not leave `or_end_job`.
+    unsafe {
+        sys::with_stack(stack, || {
+            or_end_job(move || function.combine(layout, earlier.cast(), later.cast(), count));
+        });
+    }
+    lock(&RUNNING).retain(|running| *running != thread);
 }
 
 /// Runs code of the program where a panic must not unwind.

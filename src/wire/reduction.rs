@@ -134,7 +134,7 @@ impl Scalar {
 ///
 /// # Safety
 /// This thread must be allowed to call MPI, and `datatype` must be live.
-pub(super) unsafe fn envelope(datatype: MPI_Datatype) -> Result<[c_int; 3]> {
+pub(crate) unsafe fn envelope(datatype: MPI_Datatype) -> Result<[c_int; 3]> {
     let [mut integers, mut addresses, mut datatypes, mut combiner] = [0; 4];
     // SAFETY: the caller's promise.
     checked(|| unsafe {

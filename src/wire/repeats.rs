@@ -2,7 +2,7 @@
 //!
 //! That happens along a periodic axis of one or two ranks, where what is sent downwards must arrive
 //! as from above, and in a graph with parallel edges, whose blocks must keep their order. Libraries
-//! get both wrong, each version in its own way, so this one is tried out and then corrected.
+//! get both wrong, each version in its own way, so one that is not known is tried out.
 
 use std::ffi::c_int;
 use std::sync::OnceLock;
@@ -12,6 +12,7 @@ use mpi::topology::SimpleCommunicator;
 use mpi::traits::{AsRaw, FromRaw};
 
 use super::errors::checked;
+use super::library::library;
 use super::session::Permit;
 use super::topology::{Neighbourhood, new_graph};
 use crate::error::{Error, ErrorKind, Result};
@@ -47,7 +48,18 @@ impl Neighbourhood {
     }
 }
 
+/// Tries the library out before any other thread calls MPI, if doing so later might wait for one.
+pub(crate) fn learn_repeats_early(permit: &Permit) {
+    if library().makes_communicators_in_turn {
+        // An error is kept for the collective that needs the answer.
+        let _ = [true, false].map(|is_cartesian| matching(permit, is_cartesian));
+    }
+}
+
 fn matching(permit: &Permit, is_cartesian: bool) -> Result<Matching> {
+    if library().matches_repeats_in_order {
+        return Ok(Matching::InOrder);
+    }
     static KNOWN: [OnceLock<Result<Matching>>; 2] = [const { OnceLock::new() }; 2];
     let learn = || match try_out(permit, is_cartesian)? {
         [1, 0, 3, 2] if is_cartesian => Ok(Matching::Right),

@@ -87,6 +87,11 @@ impl Arrival {
         &mut self.0
     }
 
+    /// The source and the tag, which may be anything if the receive has failed.
+    pub(crate) fn envelope(&self) -> (mpi::Rank, mpi::Tag) {
+        (self.0.MPI_SOURCE, self.0.MPI_TAG)
+    }
+
     pub(crate) fn is_cancelled(&self, _: &Permit) -> Result<bool> {
         let mut cancelled = 0;
         // SAFETY: the permit allows the call, which only reads the status.
@@ -129,7 +134,7 @@ impl Arrival {
 
     /// It counts bytes, so the datatype of the receive need not be live.
     #[inline(always)]
-    fn bytes(&self, _: &Permit) -> usize {
+    pub(crate) fn bytes(&self, _: &Permit) -> usize {
         let (mut count, mut large_count) = (0, 0);
         // SAFETY: the permit allows the calls. They only read the status, and so cannot fail.
         unsafe {

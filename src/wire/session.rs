@@ -123,7 +123,7 @@ impl Session {
 
     /// This rank, and the number of ranks, in `MPI_COMM_WORLD`.
     #[inline]
-    pub(super) fn world(&self) -> (Rank, Rank) {
+    pub(crate) fn world(&self) -> (Rank, Rank) {
         (self.rank, self.size)
     }
 
@@ -177,10 +177,15 @@ impl Session {
         Ok(permit)
     }
 
+    /// As `enter`, where the reason is of no use.
+    pub(crate) fn try_enter(&'static self) -> Option<Permit> {
+        let (permit, is_open) = self.may_call().then(|| self.admit())?;
+        is_open.then_some(permit)
+    }
+
     /// A permit for a call that the program has not asked for, if there can be one.
     pub(crate) fn enter_unasked(&'static self) -> Option<Permit> {
-        let (permit, is_open) = self.may_call_unasked().then(|| self.admit())?;
-        is_open.then_some(permit)
+        self.may_call_unasked().then(|| self.try_enter())?
     }
 
     #[inline(always)]
@@ -252,13 +257,13 @@ extern "C" fn on_finalize(_: MPI_Comm, _: c_int, _: *mut c_void, _: *mut c_void)
     ffi::MPI_SUCCESS as c_int
 }
 
-type OnDelete = extern "C" fn(MPI_Comm, c_int, *mut c_void, *mut c_void) -> c_int;
+pub(crate) type OnDelete = extern "C" fn(MPI_Comm, c_int, *mut c_void, *mut c_void) -> c_int;
 
 /// A key for attributes that a duplicate of their communicator does not get.
 ///
 /// # Safety
 /// This thread must be allowed to call MPI.
-pub(super) unsafe fn new_key(on_delete: OnDelete) -> Result<c_int> {
+pub(crate) unsafe fn new_key(on_delete: OnDelete) -> Result<c_int> {
     type Any = *mut c_void;
     extern "C" fn never_copy(
         _: MPI_Comm,

@@ -20,6 +20,23 @@ pub(crate) struct Neighbourhood {
     pub(super) is_cartesian: bool,
 }
 
+impl Neighbourhood {
+    /// For each block that is sent, and each that is received: the peer, and a number that tells it
+    /// from that peer's other blocks and is the same at both ends.
+    pub(crate) fn edges(&self) -> [Vec<(Rank, u32)>; 2] {
+        let number = |peers: &[Rank], is_received: bool| {
+            let mut so_far = std::collections::BTreeMap::new();
+            let edge = |(block, &peer): (u32, &Rank)| match self.is_cartesian {
+                // What is sent downwards arrives as from above.
+                true => (peer, block ^ u32::from(is_received)),
+                false => (peer, *so_far.entry(peer).and_modify(|count| *count += 1).or_insert(0)),
+            };
+            (0..).zip(peers).map(edge).collect()
+        };
+        [number(&self.destinations, false), number(&self.sources, true)]
+    }
+}
+
 impl Comm {
     pub(crate) fn neighbourhood(&self, permit: &Permit) -> Result<Neighbourhood> {
         assert!(self.is_usable());

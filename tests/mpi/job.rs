@@ -101,6 +101,11 @@ impl Job {
         self
     }
 
+    /// For a job that is wrong on purpose, or that breaks what the check assumes.
+    pub(crate) fn unchecked(self) -> Self {
+        self.set("CHECK", "0")
+    }
+
     /// Starts MPI through rsmpi, at this level.
     pub(crate) fn threading(self, level: Threading) -> Self {
         Self { threading: Some(level), ..self }
@@ -208,6 +213,7 @@ impl Job {
     pub(crate) fn supervise(self, mut command: Command) -> String {
         for (name, _) in std::env::vars_os()
             .filter(|(name, _)| name.to_string_lossy().starts_with("GUARDED_MPI_"))
+            .filter(|(name, _)| name != "GUARDED_MPI_CHECK")
         {
             command.env_remove(name);
         }

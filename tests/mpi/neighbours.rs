@@ -117,3 +117,21 @@ fn neighbourhood_collectives_check_their_communicator_and_lengths() {
         Ok(())
     });
 }
+
+#[test]
+fn starting_one_does_not_wait_for_a_thread_that_is_making_a_communicator() {
+    for job in [ranks(2), ranks(2).threading(Threading::Multiple)] {
+        job.promptly().run(|world| {
+            let ring = world.create_cartesian_communicator(&[2], &[true], false).unwrap();
+            let duplicate = || drop(SimpleCommunicator::world().duplicate());
+            let early = (world.rank() == 0).then(|| std::thread::spawn(duplicate));
+            // No event tells that the thread is inside the call.
+            std::thread::sleep(std::time::Duration::from_millis(200));
+            let mut ghosts = guarded_vec![0; 2];
+            detached::ineighbor_all_to_all(&[1, 2], &mut ghosts, &ring)?.wait()?;
+            assert_eq!(ghosts, [2, 1]);
+            early.map_or_else(duplicate, |thread| thread.join().unwrap());
+            Ok(())
+        });
+    }
+}

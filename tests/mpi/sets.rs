@@ -88,7 +88,8 @@ fn wait_any_serves_every_busy_handle_in_turn() {
         let mut served = Vec::new();
         for round in 0..12 {
             set::wait_all(&tickets)?;
-            let found = if round % 2 == 0 { set::wait_any(&tickets) } else { set::test_any(&tickets) };
+            let found =
+                if round % 2 == 0 { set::wait_any(&tickets) } else { set::test_any(&tickets) };
             let position = found?.unwrap();
             std::mem::replace(&mut tickets[position], start(position)?).wait()?;
             served.push(position);

@@ -27,7 +27,8 @@ fn locate<T: Receivable + PartialOrd>(
     own: Located<T>,
     wanted: Ordering,
 ) -> Result<Ticket<(T, usize)>> {
-    let operator = Operator::commutative(move |a: Located<T>, b| a.better(b, wanted));
+    let name = if wanted.is_lt() { "the lowest value" } else { "the highest value" };
+    let operator = Operator::named(name, true, move |a: Located<T>, b| a.better(b, wanted));
     let handle = start(collective, Reduction::Whole, own, operator)?;
     Ok(Ticket::giving(handle, |outcome| {
         // SAFETY: the operation was on that type.

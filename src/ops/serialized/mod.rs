@@ -49,7 +49,6 @@ use super::single::{exclusive_input, send};
 use super::ticket::Ticket;
 use crate::calls::point_to_point::Manner;
 use crate::error::{Error, ErrorKind, Result, ensure};
-use crate::progress::spin_until;
 use crate::status::Status;
 use crate::vec::GuardedVec;
 
@@ -80,7 +79,8 @@ pub fn recv<T: DeserializeOwned>(
     limit: usize,
 ) -> Result<(T, Status)> {
     let manner = Manner::here("serialized::recv", tag);
-    spin_until(|| receive_if_queued(manner, peer, limit).transpose())
+    GuardedVec::receive_when_queued(manner, peer, |status| check_length(status, limit))
+        .and_then(open)
 }
 
 /// As [`recv`], but returns `None` if no message has been announced.
@@ -93,30 +93,26 @@ pub fn try_recv<T: DeserializeOwned>(
     tag: Tag,
     limit: usize,
 ) -> Result<Option<(T, Status)>> {
-    receive_if_queued(Manner::here("serialized::try_recv", tag), peer, limit)
+    let manner = Manner::here("serialized::try_recv", tag);
+    let received = GuardedVec::receive_if_come(manner, peer, |status| check_length(status, limit))?;
+    received.map(open).transpose()
 }
 
-fn receive_if_queued<T: DeserializeOwned>(
-    manner: Manner,
-    peer: &impl Source,
-    limit: usize,
-) -> Result<Option<(T, Status)>> {
-    let accept = |Status { source_rank, tag, count }| {
-        ensure!(
-            count <= limit,
-            InvalidLength,
-            "the message from peer {source_rank}, tag {tag}, has {count} bytes, and the limit is {limit}; it stays queued"
-        );
-        Ok(())
-    };
-    let Some((message, status)) = GuardedVec::<u8>::receive_if_queued(manner, peer, accept)? else {
-        return Ok(None);
-    };
+fn check_length(Status { source_rank, tag, count }: Status, limit: usize) -> Result<()> {
+    ensure!(
+        count <= limit,
+        InvalidLength,
+        "the message from peer {source_rank}, tag {tag}, has {count} bytes, and the limit is {limit}; it stays queued"
+    );
+    Ok(())
+}
+
+fn open<T: DeserializeOwned>((message, status): (GuardedVec<u8>, Status)) -> Result<(T, Status)> {
     let Status { source_rank, tag, .. } = status;
     let value = decode(&message).map_err(|error| {
         Error::new(error.kind(), format_args!("{error} (from peer {source_rank}, tag {tag})"))
     })?;
-    Ok(Some((value, status)))
+    Ok((value, status))
 }
 
 /// The message that [`isend`] would send, for another operation to carry.

@@ -5,7 +5,8 @@ use crate::error::Result;
 use crate::ops::in_flight::InFlight;
 use crate::ops::kind::Kind;
 use crate::ops::ticket::Ticket;
-use crate::progress::{self, Handle, spin_until};
+use crate::progress::{self, Handle, wait_until};
+use crate::wire::Permit;
 
 pub(crate) trait HasHandle {
     fn handle(&self) -> &Handle;
@@ -66,10 +67,13 @@ fn gather<'a, P: Pending + ?Sized + 'a>(
 }
 
 fn wait_for(handles: &[&Handle], limit: usize) -> Result<Vec<usize>> {
-    spin_until(|| {
-        Some(progress::completed(handles, limit))
-            .filter(|found| handles.is_empty() || !found.as_ref().is_ok_and(Vec::is_empty))
-    })
+    wait_until(
+        |permit: &Permit| progress::awaited(permit, handles),
+        || {
+            Some(progress::completed(handles, limit))
+                .filter(|found| handles.is_empty() || !found.as_ref().is_ok_and(Vec::is_empty))
+        },
+    )
 }
 
 /// The position of the handle that `find_first` finds, when it is given them from the oldest.

@@ -69,7 +69,10 @@ impl Operation {
     /// Whether `end_briefly` may be tried.
     #[inline(always)]
     pub(in crate::progress) fn is_brief(&self) -> bool {
-        self.brief.len() > 0 && self.cancel == Cancel::No && self.completed == 0
+        self.brief.len() > 0
+            && self.cancel == Cancel::No
+            && self.completed == 0
+            && self.watch.is_none()
     }
 
     /// Tests it up to `tests` times, and ends it if it has succeeded.
@@ -100,6 +103,7 @@ impl Operation {
         };
         // SAFETY: its only request has completed.
         let has_waiting_faults = unsafe { self.brief.release(None) };
+        self.containment = None;
         let Transfer { request, comm, .. } = self.transfers.pop()?;
         Some(Ended { status, has_waiting_faults, request, comm: ManuallyDrop::new(comm) })
     }

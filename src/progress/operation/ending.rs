@@ -62,9 +62,12 @@ impl Operation {
         (0..tests).any(|_| self.test(permit)).then(|| self.finish(slot, remains))
     }
 
-    /// Whether every request has completed.
+    /// Whether every request has completed, and the check has nothing against it.
     #[inline]
     pub(super) fn test(&mut self, permit: &Permit) -> bool {
+        if self.watch.as_ref().is_some_and(|watch| !watch.is_agreed(permit)) {
+            return false;
+        }
         while let Some(transfer) = self.transfers.get_mut(self.completed) {
             let mut arrival = Arrival::new();
             match transfer.test(permit, self.family, &mut arrival) {
@@ -72,7 +75,7 @@ impl Operation {
                 tested => self.note_end(permit, tested, &arrival),
             }
         }
-        true
+        self.watch.as_mut().is_none_or(|watch| watch.is_cleared(permit))
     }
 
     /// For the next request, whose test has not said that it is pending.
@@ -84,25 +87,37 @@ impl Operation {
                 self.label
             )),
             (_, tested) if self.family == Family::Receive => {
-                self.note_arrival(permit, tested.map(|()| arrival));
+                self.note_arrival(permit, tested, arrival);
             }
-            (_, Err(error)) => self.fail_without_fence(error),
+            (_, Err(error)) if self.family == Family::Collective => self.fail_collective(&error),
+            (_, Err(error)) => self.fail(error),
             (_, Ok(())) => {}
         }
         self.completed += 1;
     }
 
     #[inline(always)]
-    fn note_arrival(&mut self, permit: &Permit, arrival: Result<&Arrival>) {
-        let size = self.layout.size();
-        let len = match arrival.and_then(|arrival| self.status(permit, arrival)) {
+    fn note_arrival(&mut self, permit: &Permit, tested: Result<()>, arrival: &Arrival) {
+        let (size, status) =
+            (self.layout.size(), tested.and_then(|()| self.status(permit, arrival)));
+        if let Some(watch) = &mut self.watch {
+            let count = match &status {
+                Ok(status) => status.map(|status| Some(status.count)),
+                Err(error) => (error.kind() != ErrorKind::Cancelled).then_some(None),
+            };
+            if let Some(count) = count {
+                // SAFETY: nothing has been moved yet.
+                unsafe { watch.note_arrival(permit, self.completed, arrival.envelope(), count) };
+            }
+        }
+        let len = match status {
             Ok(Some(status)) => {
                 self.outcome.push(status);
                 Some(status.count * size)
             }
             Ok(None) => Some(0),
             Err(error) => {
-                self.fail(error);
+                self.fail_receive(error);
                 None
             }
         };
@@ -125,16 +140,49 @@ impl Operation {
         arrival.status(permit, self.layout, room).map(Some)
     }
 
+    /// Such as "4 x f64".
+    fn elements(&self, bytes: usize) -> String {
+        format!("{} x {}", bytes / self.layout.size(), self.layout.name())
+    }
+
     #[cold]
-    fn fail_without_fence(&mut self, error: Error) {
-        if error.kind() == ErrorKind::Truncated && library().overruns_receives {
+    fn fail_receive(&mut self, error: Error) {
+        if error.kind() != ErrorKind::Truncated {
+            return self.fail(error);
+        }
+        let bytes = self.transfers[self.completed].room * self.layout.size();
+        let room = self.elements(bytes);
+        let message = format_args!(
+            "the message was truncated: it is longer than the room for {room} ({bytes} bytes). GuardedVec::recv takes any length."
+        );
+        self.fail(Error::new(ErrorKind::Truncated, message));
+    }
+
+    /// What libraries say of such a failure misleads: they lose its cause on the way.
+    #[cold]
+    fn fail_collective(&mut self, error: &Error) {
+        let [brief_input, brief_output] = self.brief.lens();
+        let own = match [self.input.len() + brief_input, self.output.len() + brief_output] {
+            [bytes, 0] | [0, bytes] => self.elements(bytes),
+            [sent, room] => {
+                format!("{} to send, and room for {}", self.elements(sent), self.elements(room))
+            }
+        };
+        let (kind, noticed) = match library().cause_in_collective(error) {
+            None => (ErrorKind::Truncated, "a message did not fit".into()),
+            Some(text) => (error.kind(), format!("MPI says: {text}")),
+        };
+        let message = format!(
+            "the ranks probably disagree on its length, its element type or which collective it is ({noticed}). \
+             This rank gave it {own}. GUARDED_MPI_CHECK=1 shows what each rank called."
+        );
+        if library().overruns_receives && self.containment.is_none() {
+            let (label, name) = (self.label, &library().name);
             report::die(format_args!(
-                "the ranks disagree on the lengths of {}, and {} may have written past a buffer: {error}",
-                self.label,
-                library().name
+                "{label} failed, and {name} may have written past a buffer: {message}"
             ));
         }
-        self.fail(error);
+        self.fail(Error::new(kind, message));
     }
 
     /// Gives the buffers back, and leaves the operation as new. No request may be pending.
@@ -161,6 +209,7 @@ impl Operation {
                 Some(Box::new((self.transfers.drain(..).collect(), mem::take(&mut self.kept))));
         }
         (self.completed, self.cancel) = (0, Cancel::No);
+        (self.containment, self.watch) = (None, None);
         let outcome = mem::take(&mut self.outcome);
         failure.map_or(Ok(outcome), Err)
     }

@@ -5,6 +5,7 @@ mod ending;
 
 use std::any::Any;
 use std::ffi::c_int;
+use std::fmt::Display;
 use std::iter;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -12,13 +13,15 @@ use mpi::Rank;
 
 pub(super) use self::ending::Remains;
 use super::outcome::Outcome;
+use crate::check::{self, Awaited, Watch};
 use crate::counters::{BRIEF_BYTES, BYTES_IN_FLIGHT, OPERATIONS_IN_FLIGHT};
 use crate::error::{Error, Result};
 use crate::guard::{Cancel, Slot, Span, Tally};
 use crate::label::{Call, Label, Peers};
 use crate::lease::{BriefLease, Claimant, Incoming, Outgoing, Part, Terms};
+use crate::report;
 use crate::sys::RunOff;
-use crate::wire::{Arrival, Comm, Layout, Permit, Request, library};
+use crate::wire::{Arrival, Comm, Containment, Layout, Permit, Request, library};
 
 /// The pending operations that a disconnect may be waiting for. The bell orders it: `Relaxed`.
 pub(super) static HOLDING_UP_DISCONNECTS: AtomicUsize = AtomicUsize::new(0);
@@ -63,6 +66,10 @@ pub(super) struct Operation {
     outcome: Outcome,
     error: Option<Error>,
     cancel: Cancel,
+    /// For a collective, if the library needs it.
+    containment: Option<Containment>,
+    /// While the check is on.
+    watch: Option<Box<Watch>>,
     /// What it adds to the counters.
     count: Count,
 }
@@ -100,13 +107,20 @@ impl Transfer {
 impl Operation {
     /// Reuses `spare`, which has finished, if there is one.
     #[inline(always)]
-    pub(super) fn new(spare: Option<Box<Self>>, plan: &Plan) -> Box<Self> {
+    pub(super) fn new(_: &Permit, spare: Option<Box<Self>>, plan: &Plan) -> Box<Self> {
         let mut operation = match spare {
             Some(spare) => spare,
             None => Self::allocate(plan.layout),
         };
         (operation.label, operation.family) = (plan.label, plan.family);
         (operation.layout, operation.is_limited) = (plan.layout, plan.is_limited);
+        if plan.family == Family::Collective {
+            // SAFETY: the permit allows it.
+            operation.containment = unsafe { Containment::begin() };
+        }
+        if check::is_on() {
+            operation.watch = Some(Watch::new(plan.label, plan.layout));
+        }
         operation
     }
 
@@ -127,12 +141,27 @@ impl Operation {
             outcome: Outcome::Nothing,
             error: None,
             cancel: Cancel::No,
+            containment: None,
+            watch: None,
             count: Count::default(),
         })
     }
 
     pub(super) fn label(&self) -> Label {
         self.label
+    }
+
+    #[inline(always)]
+    pub(super) fn watch(&mut self) -> Option<&mut Watch> {
+        self.watch.as_deref_mut()
+    }
+
+    /// For the check: what it needs of other ranks. `None` if it may end by itself.
+    pub(super) fn awaited(&self, permit: &Permit, how: &dyn Display) -> Option<Awaited> {
+        self.watch
+            .as_ref()
+            .filter(|_| self.cancel == Cancel::No || self.family != Family::Receive)?
+            .awaited(permit, self.completed, how)
     }
 
     #[inline]
@@ -222,6 +251,10 @@ impl Operation {
         self.transfers[self.completed..].iter().all(|it| it.comm.is_self(permit, it.source))
     }
 
+    pub(super) fn is_receive_from_self(&self, permit: &Permit) -> bool {
+        self.family == Family::Receive && self.is_from_self(permit)
+    }
+
     /// The communicator of the request that is waited for.
     pub(super) fn comm(&self) -> Option<&Comm> {
         self.transfers.get(self.completed).map(|transfer| &transfer.comm)
@@ -233,6 +266,16 @@ impl Operation {
         if self.error.is_none() || self.has_requests() {
             self.input.counter().into_iter().for_each(|path| path.add(1));
             self.output.counter().into_iter().for_each(|path| path.add(1));
+        }
+    }
+}
+
+impl Drop for Operation {
+    /// No code of the program unwinds through here. If a fault of ours does, MPI must not be left
+    /// to write memory that has been freed.
+    fn drop(&mut self) {
+        if !self.is_complete() {
+            report::die(format_args!("a panic has interrupted {}, which is pending", self.label));
         }
     }
 }

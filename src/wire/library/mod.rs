@@ -3,15 +3,19 @@
 //! The rest of the crate asks about properties, never about a vendor. A library that is not
 //! recognised gets the careful answer to each.
 
-pub(crate) mod faults;
+mod deferred;
+pub(super) mod faults;
 pub(super) mod launcher;
 mod mvapich;
+mod nonblocking;
+mod ob1;
 mod open_mpi;
 
 use std::ffi::{c_int, c_void};
 use std::sync::LazyLock;
 
 use mpi::ffi::{MPI_Comm, MPI_Request};
+pub(crate) use nonblocking::Containment;
 pub(super) use open_mpi::Retained;
 
 use crate::error::Result;
@@ -44,6 +48,10 @@ pub(crate) struct Library {
     /// A message that is taken by a matched probe may arrive wrong, or leave a synchronous sender
     /// waiting for ever.
     pub(crate) mishandles_matched_probes: bool,
+    /// Making a communicator waits for any thread that is making one, whichever its parent.
+    pub(crate) makes_communicators_in_turn: bool,
+    /// The blocks of a repeated neighbour are known to arrive in the order in which they were sent.
+    pub(crate) matches_repeats_in_order: bool,
     /// A reduction copies its input before any peer reads it.
     pub(crate) reduces_from_a_copy: bool,
     /// It has constant handles for requests that are complete as they start.
@@ -88,6 +96,8 @@ fn recognise() -> Library {
         ends_communicator_under_lock: false,
         disconnect_waits_for_requests: true,
         mishandles_matched_probes: false,
+        makes_communicators_in_turn: false,
+        matches_repeats_in_order: false,
         reduces_from_a_copy: false,
         has_builtin_requests: false,
         in_place: has_standard_abi().then_some(1),
@@ -97,6 +107,8 @@ fn recognise() -> Library {
         let open_mpi = Library {
             hides_truncation: false,
             disconnect_waits_for_requests: false,
+            makes_communicators_in_turn: true,
+            matches_repeats_in_order: ["v4.", "v5.0."].iter().any(|it| version.contains(it)),
             in_place: Some(1),
             ..careful
         };
@@ -153,6 +165,15 @@ impl Library {
 
     pub(crate) fn in_place(&self) -> Option<*mut c_void> {
         self.in_place.map(std::ptr::without_provenance_mut)
+    }
+
+    /// The text of a collective's error, unless it is how the library reports lengths that differ.
+    pub(crate) fn cause_in_collective(&self, error: &crate::error::Error) -> Option<String> {
+        const GARBLED: [&str; 3] = ["not in list", "Invalid communicator", "sizes do not match"];
+        let text = error.to_string();
+        let is_length = error.kind() == crate::error::ErrorKind::Truncated
+            || GARBLED.iter().any(|it| text.contains(it));
+        (!is_length).then_some(text)
     }
 
     /// Whether `MPI_Finalize` has returned. `MPI_Finalized` may say so while it still waits.

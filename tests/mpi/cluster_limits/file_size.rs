@@ -34,3 +34,13 @@ fn half_of_the_descriptors_are_left_to_the_program() {
         Ok(())
     });
 }
+
+#[test]
+fn with_no_file_at_all_a_snapshot_is_still_of_one_moment() {
+    // Started by rsmpi, so that no fault handler is installed yet.
+    alone().threading(Threading::Multiple).quiet().run(|world| {
+        // The job's output is a file too.
+        set_limit(Resource::RLIMIT_FSIZE, 4000);
+        check_shared_snapshots(world, MIB, 5)
+    });
+}

@@ -20,7 +20,6 @@ fn only_what_is_packed_and_pending_counts() {
             assert!(plain_receive::<u64>(&me).into_iter().eq(0..count));
         }
 
-        guarded_mpi::wait_all()?;
         let all = vec![7u8; 40 * MIB];
         let full = || Input::packed(all.len(), |packer| packer.extend_from_slice(&all));
         for _ in 0..3 {

@@ -1,0 +1,40 @@
+//! `GUARDED_MPI_CHECK=1`: finds ranks that disagree or wait for each other, and names their lines.
+//!
+//! | file | job |
+//! |---|---|
+//! | `judge` | the decisions and their words, with no MPI |
+//! | `post` | the check's own messages, on a communicator of its own |
+//! | `lineage` | a name for each communicator, on which its ranks agree |
+//! | `types` | the signature of a datatype, and a sample of a message |
+//! | `notes` | the note beside each message |
+//! | `agreement` | the sum beside each collective |
+//! | `watch` | what an operation carries, and when it may end |
+//! | `waits`, `survey` | who waits for what here, and asking the other ranks |
+//! | `alarm` | one report for the whole job |
+//! | `desk` | the check's work between operations, its start and its end |
+//! | `plain` | sees the MPI calls that are not this crate's |
+//!
+//! A lock that is held across an MPI call is only ever tried, so code that MPI calls back cannot
+//! wait for one.
+
+mod agreement;
+mod alarm;
+mod desk;
+mod judge;
+mod letters;
+mod lineage;
+mod notes;
+mod plain;
+mod post;
+mod survey;
+mod types;
+mod waits;
+mod watch;
+
+pub(crate) use agreement::{Lengths, Shape};
+pub(crate) use desk::{finish, serve, start};
+pub(crate) use lineage::remember;
+pub(crate) use plain::see_plain_calls;
+pub(crate) use post::is_on;
+pub(crate) use waits::{Awaited, Waiting};
+pub(crate) use watch::{Watch, sender_of};
