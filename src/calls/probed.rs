@@ -151,7 +151,7 @@ impl Probed<'_> {
     unsafe fn receive_now(&self, mut message: MPI_Message, room: *mut u8) -> Result<Status> {
         let (permit, count, mut arrival) = (self.permit, self.status.count, Arrival::new());
         // SAFETY: the caller's promise, and this does not return before MPI has finished.
-        let mut request = self.layout.describe(permit, count, |count, datatype| unsafe {
+        let mut request = self.layout.describe_room(permit, count, |count, datatype| unsafe {
             Request::new(|it| ffi::MPI_Imrecv(room.cast(), count, datatype, &mut message, it))
         })?;
         spin_until(|| match request.test(permit, false, &mut arrival) {

@@ -142,7 +142,7 @@ impl<'a> Launch<'a> {
                         Request::new(|request| start(address.cast(), 1, datatype, request))
                     })
                 }
-                Some(address) => layout.describe(
+                Some(address) => layout.describe_room(
                     permit,
                     room,
                     #[inline(always)]

@@ -213,6 +213,17 @@ impl Layout {
         self.describe_as(permit, self.datatype, count, start)
     }
 
+    /// As `describe`, for a receive.
+    #[inline(always)]
+    pub(crate) fn describe_room<R>(
+        &self,
+        permit: &Permit,
+        count: usize,
+        start: impl FnOnce(c_int, MPI_Datatype) -> Result<R>,
+    ) -> Result<R> {
+        self.describe_as(permit, self.receiving, count, start)
+    }
+
     #[inline(always)]
     fn describe_as<R>(
         &self,

@@ -229,3 +229,21 @@ fn a_reduction_of_elements_with_a_leading_gap_matches_a_plain_one() {
         Ok(())
     });
 }
+
+#[test]
+fn padded_structs_arrive_whole_from_a_rank_that_sends_them_as_bytes() {
+    ranks(2).quiet().run(|world| {
+        let peer = world.process_at_rank(1 - world.rank());
+        for len in LENS {
+            let sent = values::<Ragged>(0..len);
+            if world.rank() == 1 {
+                let bytes = world.pack(&sent[..]);
+                (0..2).for_each(|_| peer.send(&bytes[..]));
+                continue;
+            }
+            assert_same(&GuardedVec::zeroed(len).irecv(&peer, 0)?.wait()?.0, &sent);
+            assert_same(&GuardedVec::recv(&peer, 0)?.0, &sent);
+        }
+        Ok(())
+    });
+}
