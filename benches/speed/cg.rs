@@ -109,6 +109,21 @@ pub(crate) fn run(world: &World) {
     }
 }
 
+/// The seconds for an iteration on the largest system.
+pub(crate) fn guarded_iteration(world: &World) -> f64 {
+    const ITERATIONS: usize = 5;
+    let matrix = Matrix::new(world, 96, 96 * world.size() as usize);
+    let halo = example::Halo::new(world, &matrix).unwrap();
+    let (mut vectors, start) = (Vectors::new(&matrix), Vectors::new(&matrix));
+    let [solves] = interleave(5, 1, |_| {
+        restart(world, &mut vectors, &start);
+        time(|| {
+            _ = example::solve(world, (&matrix, &halo), &mut vectors, (ITERATIONS, 0.0)).unwrap()
+        })
+    });
+    solves.median() / ITERATIONS as f64
+}
+
 fn restart<V: AsMut<[f64]>>(world: &World, vectors: &mut Vectors<V>, start: &Vectors<Vec<f64>>) {
     vectors.solution.as_mut().copy_from_slice(&start.solution);
     vectors.residual.as_mut().copy_from_slice(&start.residual);

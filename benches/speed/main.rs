@@ -4,6 +4,7 @@
 mod allocator;
 mod buffers;
 mod cg;
+mod check;
 mod guard_costs;
 mod header;
 mod indexing;
@@ -63,6 +64,11 @@ fn run() -> Result<(), Box<dyn Error>> {
     let world = universe.world();
     if world.size() != 2 {
         return Err("the benchmark needs two ranks: run `make bench`".into());
+    }
+    if options.is_check_steps {
+        placement::settle_malloc();
+        check::print_steps(&world);
+        return Ok(());
     }
     let library = header::library()?;
     header::print(&library, options.is_tcp);

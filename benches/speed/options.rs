@@ -12,6 +12,7 @@ pub(crate) struct Options {
     names: Vec<String>,
     pub(crate) size: Option<usize>,
     pub(crate) only: Option<(&'static Pattern, usize, Side)>,
+    pub(crate) is_check_steps: bool,
     pub(crate) is_tcp: bool,
     pub(crate) is_smoke_test: bool,
     pub(crate) plot: Option<String>,
@@ -33,6 +34,7 @@ pub(crate) fn usage() -> String {
 sections: {}
 patterns: {}
 
+  --check               only the cost of GUARDED_MPI_CHECK, from jobs with it on and off
   --size BYTES          one size for the patterns and overlap, such as 8, 16K or 4M
   --only guarded|plain  loop one side of one pattern at one size, for a profiler
   --smoke               run everything briefly, only to check the data
@@ -54,6 +56,7 @@ impl Options {
         let mut options = Self {
             size: flags.opt_value_from_fn("--size", parse_size)?,
             only: None,
+            is_check_steps: flags.contains("--check"),
             is_tcp: flags.contains("--tcp"),
             is_smoke_test: flags.contains("--smoke"),
             plot: flags.opt_value_from_str("--plot")?,

@@ -101,3 +101,14 @@ pub(crate) fn heat(world: &World) {
         );
     }
 }
+
+/// The seconds for a step of the largest grid.
+pub(crate) fn guarded_heat_step(world: &World) -> f64 {
+    let band = heat::Band::new(world, 2048);
+    let (mut old, mut new) = (GuardedVec::from(band.initial()), GuardedVec::from(band.initial()));
+    let [steps] = interleave(9, 5, |_| {
+        std::mem::swap(&mut old, &mut new);
+        time(|| heat::step(&band, &mut old, &mut new).unwrap())
+    });
+    steps.median()
+}

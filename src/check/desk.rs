@@ -39,7 +39,7 @@ pub(crate) fn start(permit: &Permit, library_threads: Vec<usize>) -> Result<()> 
         if has_joined.recv_timeout(limit) == Err(mpsc::RecvTimeoutError::Timeout) {
             report::warn(format_args!(
                 "GUARDED_MPI_CHECK is set here, but some rank has not joined the check within {limit:.0?}. \
-                 Set it on every rank: Open MPI's mpiexec needs -x GUARDED_MPI_CHECK for other hosts. \
+                 Set it on every rank: a launcher may need -x GUARDED_MPI_CHECK to pass it to other hosts. \
                  If it is set, raise GUARDED_MPI_PATIENCE."
             ));
             end_job(1);

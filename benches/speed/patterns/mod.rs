@@ -12,7 +12,7 @@ use crate::World;
 use crate::measure::{KIB, MIB, Target};
 use crate::placement::HugeVec;
 
-pub(crate) use timing::{Row, run_alone};
+pub(crate) use timing::{Row, guarded_step, run_alone};
 
 const SIZES: [usize; 10] =
     [8, 512, 4 * KIB, 16 * KIB, 64 * KIB, 256 * KIB, 512 * KIB, MIB, 4 * MIB, 16 * MIB];

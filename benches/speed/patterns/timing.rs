@@ -116,3 +116,11 @@ pub(crate) fn run_alone(world: &World, pattern: &Pattern, bytes: usize, side: Si
         contender.steps_done
     ));
 }
+
+/// The seconds that a step of the pattern with this name takes with this crate.
+pub(crate) fn guarded_step(world: &World, name: &str, bytes: usize) -> f64 {
+    let pattern = super::ALL.iter().find(|pattern| pattern.name == name).unwrap();
+    let mut contender = Contender::new(world, pattern, bytes, Side::Guarded);
+    let [steps] = interleave(ROUNDS_IN_A_PASS, 3, |_| contender.batch());
+    steps.median()
+}
