@@ -77,11 +77,8 @@ impl Mapping {
     /// A fixed `mmap` would pass `ulimit -d` unchecked, and the program's next allocation would fail.
     pub(super) fn open(&self, pages: Range<usize>) -> nix::Result<()> {
         assert!(self.start + pages.end <= self.whole.end);
-        let (start, len) = (self.start + pages.start, pages.len());
-        // SAFETY: the pages are this mapping's, and only gain access. The call bypasses libc, so
-        // that a hook on `mprotect` sees only the protection of buffers.
-        Errno::result(unsafe { libc::syscall(libc::SYS_mprotect, start, len, READ_WRITE.bits()) })
-            .map(drop)
+        // SAFETY: the pages are this mapping's, and only gain access.
+        unsafe { mman::mprotect(pointer(self.start + pages.start), pages.len(), READ_WRITE) }
     }
 
     pub(super) fn leave_out_of_core_files(&self, pages: Range<usize>) {

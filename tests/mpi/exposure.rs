@@ -249,15 +249,15 @@ fn a_program_that_takes_no_pointer_pays_for_no_protection() {
         for len in SIZES {
             Alias::of(&mut guarded_vec![0u8; len]);
         }
-        // The first round may set up memory that later ones reuse.
+        // In the first round, MPI may protect memory of its own.
         exchange();
-        assert_eq!(Work::of(exchange).mprotect_calls, 0);
+        assert_eq!(Work::of(exchange).protections, 0);
 
         // With a pointer, the count does move.
         let mut buffer = guarded_vec![0u8; LARGE];
         Alias::of(&mut buffer);
         let work = Work::of(|| drop(buffer.irecv(&world.this_process(), 0)));
-        assert!(work.mprotect_calls > 0);
+        assert!(work.protections > 0);
         Ok(())
     });
 }

@@ -28,16 +28,26 @@ pub(crate) fn committed_bytes() -> usize {
     memory("RssAnon") + blocks as usize * 512
 }
 
+/// Shared memory that is mapped by huge pages, counted in each view.
+pub(crate) fn huge_bytes_mapped() -> usize {
+    let rollup = std::fs::read_to_string("/proc/self/smaps_rollup").unwrap();
+    let field = rollup.lines().find_map(|line| line.strip_prefix("ShmemPmdMapped:"));
+    field.map_or(0, |text| text.split_whitespace().next().unwrap().parse::<usize>().unwrap() << 10)
+}
+
 /// What one thread has done. Helper threads poll for as long as they wait, so theirs would vary.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Work {
     pub(crate) bytes_allocated: usize,
     pub(crate) requests_tested: usize,
     pub(crate) mprotect_calls: usize,
+    /// Those of them that take access away. Mapping memory for MPI only grants it.
+    pub(crate) protections: usize,
 }
 
 impl Work {
-    const NONE: Self = Self { bytes_allocated: 0, requests_tested: 0, mprotect_calls: 0 };
+    const NONE: Self =
+        Self { bytes_allocated: 0, requests_tested: 0, mprotect_calls: 0, protections: 0 };
 
     pub(crate) fn of(task: impl FnOnce()) -> Self {
         WORK.set(Self::NONE);
@@ -83,6 +93,7 @@ unsafe impl GlobalAlloc for CountingAllocator {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn mprotect(address: *mut c_void, len: usize, protection: c_int) -> c_int {
     record(|work| work.mprotect_calls += 1);
+    record(|work| work.protections += usize::from(protection & libc::PROT_WRITE == 0));
     unsafe { libc::syscall(libc::SYS_mprotect, address, len, protection) as c_int }
 }
 
