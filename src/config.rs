@@ -78,6 +78,9 @@ pub struct Config {
     pub mapping_budget: usize,
     /// Whether new buffers of 1 MiB and up ask for huge pages. Default: on.
     pub huge_pages: bool,
+    /// Whether the crate may mount a private tmpfs, in a user namespace, to get huge pages for
+    /// untouched zeroes and on kernels without `MADV_COLLAPSE`. Default: on.
+    pub huge_tmpfs: bool,
     /// How long `MPI_Finalize` waits for pending operations before it ends the job.
     /// Default: for ever.
     pub finalize_timeout: Option<Duration>,
@@ -95,6 +98,7 @@ impl Default for Config {
             staging_limit: 2 << 30,
             mapping_budget: crate::sys::max_map_count() / 2,
             huge_pages: true,
+            huge_tmpfs: true,
             finalize_timeout: None,
             report: false,
         }
@@ -133,6 +137,7 @@ pub(crate) static SETTINGS: LazyLock<Settings> = LazyLock::new(|| {
         mapping_budget: AtomicUsize::new(0),
         on_conflict: AtomicU8::new(0),
         huge_pages: AtomicBool::new(false),
+        huge_tmpfs: AtomicBool::new(false),
     };
     settings.store(from_environment());
     settings
@@ -146,6 +151,7 @@ pub(crate) struct Settings {
     mapping_budget: AtomicUsize,
     on_conflict: AtomicU8,
     huge_pages: AtomicBool,
+    huge_tmpfs: AtomicBool,
 }
 
 impl Settings {
@@ -158,6 +164,7 @@ impl Settings {
         self.mapping_budget.store(config.mapping_budget, Ordering::Relaxed);
         self.on_conflict.store(config.on_conflict as u8, Ordering::Relaxed);
         self.huge_pages.store(config.huge_pages, Ordering::Relaxed);
+        self.huge_tmpfs.store(config.huge_tmpfs, Ordering::Relaxed);
     }
 
     /// No operation starts while the environment is bad, so the defaults only serve allocation.
@@ -189,6 +196,11 @@ impl Settings {
     pub(crate) fn huge_pages(&self) -> bool {
         self.huge_pages.load(Ordering::Relaxed)
     }
+
+    #[inline]
+    pub(crate) fn huge_tmpfs(&self) -> bool {
+        self.huge_tmpfs.load(Ordering::Relaxed)
+    }
 }
 
 fn from_environment() -> Result<Config> {
@@ -208,6 +220,7 @@ fn from_environment() -> Result<Config> {
         mapping_budget: variable("MAPPING_BUDGET", "a whole number", |text| text.parse().ok())?
             .unwrap_or(default.mapping_budget),
         huge_pages: variable("HUGE_PAGES", "0 or 1", switch)?.unwrap_or(default.huge_pages),
+        huge_tmpfs: variable("HUGE_TMPFS", "0 or 1", switch)?.unwrap_or(default.huge_tmpfs),
         finalize_timeout: variable("FINALIZE_TIMEOUT", TIME, time)?,
         report: variable("REPORT", "0 or 1", switch)?.unwrap_or(default.report),
     })

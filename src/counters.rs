@@ -33,6 +33,7 @@ pub struct Counters {
     /// Bytes copied from diverted pages back to the wire view.
     pub bytes_rejoined: u64,
     /// Bytes of buffers that got huge pages. Memory that is reused keeps them, and counts once.
+    /// Untouched zeroes count when a large operation first covers them.
     pub huge_bytes_granted: u64,
     /// Bytes of buffers that asked for huge pages in vain.
     pub huge_bytes_refused: u64,

@@ -82,6 +82,90 @@ fn a_panicking_initializer_exposes_no_element() {
     assert_eq!(values, [1]);
 }
 
+/// Counts up, claims `hint` as its length, and at `end` returns one `None` and then goes on.
+struct Liar {
+    next: u32,
+    end: u32,
+    hint: usize,
+}
+
+impl Iterator for Liar {
+    type Item = u32;
+
+    fn next(&mut self) -> Option<u32> {
+        self.next += 1;
+        Some(self.next - 1).filter(|value| *value != self.end)
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.hint, Some(self.hint))
+    }
+}
+
+/// In `u32`s: on both sides of a page, and of half a huge page and a whole one.
+const LENS: [u32; 10] = [0, 1, 1023, 1024, 1025, 262_143, 262_144, 524_288, 524_289, 1_300_000];
+
+#[test]
+fn an_iterator_that_lies_about_its_length_gives_what_it_yields() {
+    for (end, hint) in LENS.into_iter().flat_map(|end| [0, 1, 1024, 600_000].map(|it| (end, it))) {
+        let mut values = GuardedVec::from_iter(Liar { next: 0, end, hint });
+        values.extend(Liar { next: end, end: 2 * end, hint });
+        assert!(values.iter().copied().eq(0..2 * end), "{end} elements, and a hint of {hint}");
+    }
+    assert!(catch_unwind(|| GuardedVec::from_iter(Liar { next: 0, end: 1, hint: !0 })).is_err());
+}
+
+#[test]
+fn an_iterator_that_ignores_a_break_writes_nothing_past_the_capacity() {
+    struct Unstoppable;
+
+    impl Iterator for Unstoppable {
+        type Item = u32;
+
+        fn next(&mut self) -> Option<u32> {
+            Some(1)
+        }
+
+        fn try_for_each<F: FnMut(u32) -> R, R>(&mut self, mut visit: F) -> R {
+            loop {
+                visit(1);
+            }
+        }
+    }
+
+    let mut values = GuardedVec::with_capacity(10);
+    assert!(catch_unwind(std::panic::AssertUnwindSafe(|| values.extend(Unstoppable))).is_err());
+    assert_eq!(values, [1; 10]);
+}
+
+#[test]
+fn an_iterator_that_panics_leaves_what_it_had_yielded() {
+    for end in LENS {
+        let mut values = GuardedVec::new();
+        let failing = (0..2_000_000).inspect(|value| assert!(*value < end));
+        assert!(catch_unwind(std::panic::AssertUnwindSafe(|| values.extend(failing))).is_err());
+        assert!(values.iter().copied().eq(0..end));
+    }
+}
+
+#[test]
+fn every_way_to_fill_crosses_huge_pages_alike() {
+    for len in LENS {
+        let expected = Vec::from_iter(0..len);
+        let collected = GuardedVec::from_iter(0..len);
+        assert!(collected == expected && collected.capacity() == expected.len());
+        assert!(collected.clone() == expected);
+        assert!(GuardedVec::from_fn(expected.len(), |index| index as u32) == expected);
+        let (mut pushed, mut extended) = (GuardedVec::new(), GuardedVec::new());
+        expected.iter().for_each(|value| pushed.push(*value));
+        expected.chunks(100_003).for_each(|chunk| extended.extend_from_slice(chunk));
+        assert!(pushed == expected && extended == expected);
+        // An element that does not divide a page.
+        let triples = (0..len).map(|value| guarded_mpi::ArrayOf([value; 3]));
+        assert!(GuardedVec::from_iter(triples.clone()).into_iter().eq(triples));
+    }
+}
+
 #[test]
 fn buffers_share_no_page() {
     let buffers = vec![guarded_vec![0u8]; 100];

@@ -13,7 +13,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::failure::Failure;
 use crate::guard::{Guard, Intent, ReceiveClaim, Released, Slot, Span, Views};
 use crate::label::Label;
-use crate::sys::{self, Block, Request, lock};
+use crate::sys::{self, Block, Contents, Request, lock};
 
 /// The regions that have ever been protected, by the address of their user view.
 static PROTECTED: Mutex<BTreeMap<usize, Weak<Region>>> = Mutex::new(BTreeMap::new());
@@ -67,16 +67,16 @@ impl Region {
         &self.notes
     }
 
-    /// With `zeroed` it holds zeroes, and no page of it has been touched.
     #[inline]
     pub(crate) fn allocate(
         bytes: usize,
         policy: Option<OnConflict>,
-        zeroed: bool,
+        contents: Contents,
         need: Need,
     ) -> Result<Arc<Self>> {
-        let allow_huge = SETTINGS.huge_pages();
-        let request = Request { bytes, allow_huge, zeroed, has_two_views: true };
+        let (allow_huge, allow_huge_tmpfs) = (SETTINGS.huge_pages(), SETTINGS.huge_tmpfs());
+        let request =
+            Request { bytes, allow_huge, allow_huge_tmpfs, contents, has_two_views: true };
         let block = Block::allocate(request).or_else(|errno| make_do(request, errno, need))?;
         Ok(Arc::new(Self {
             guard: Guard::new(block),

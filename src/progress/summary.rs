@@ -6,6 +6,7 @@ use std::panic::Location;
 use std::sync::Mutex;
 use std::time::Duration;
 
+use crate::config::SETTINGS;
 use crate::counters::counters;
 use crate::report;
 use crate::sys::{self, lock};
@@ -30,6 +31,12 @@ pub(super) fn print(session: &Session) {
     let _ = match (counters.huge_bytes_granted >> 20, counters.huge_bytes_refused >> 20) {
         (0, 0) => write!(text, "not asked for"),
         (granted, refused) => write!(text, "{granted} MiB obtained, {refused} MiB refused"),
+    };
+    let _ = match sys::huge_tmpfs_outcome() {
+        Some(Ok(())) => write!(text, "; huge tmpfs: mounted"),
+        Some(Err(errno)) => write!(text, "; huge tmpfs: refused ({})", errno.desc()),
+        None if !SETTINGS.huge_tmpfs() => write!(text, "; huge tmpfs: off"),
+        None => Ok(()),
     };
     let _ = write!(text, "\n  {counters}");
     let slowdown = (counters.sends_protected > 0).then(sys::slowdown_into_vec).flatten();

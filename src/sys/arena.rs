@@ -16,6 +16,7 @@ use super::limits;
 use super::mapping::{Mapping, READ_WRITE, collapse, pointer};
 use super::memory_file::{MemoryFile, Piece};
 use super::page_size::{huge_page_size, page_size};
+use super::paging::{Paging, Request, can_collapse, touch_huge_page};
 
 /// Arenas grow with their number, so this many outlast any machine's memory.
 const MAX_ARENAS: usize = 1024;
@@ -43,6 +44,7 @@ pub(super) struct Arena {
     len: usize,
     /// Without a file the arena is private memory, and has one view.
     file: Option<MemoryFile>,
+    paging: Paging,
     /// A bit for each page. A forked child reads it, and cannot take the locks of `guard`.
     diverted: Box<[AtomicU64]>,
     /// `SMALL`, `HUGE` or `REFUSED`, for each huge page's worth. Only hints: `Relaxed`.
@@ -58,16 +60,19 @@ pub(super) fn is_in_a_user_view(address: usize) -> bool {
 }
 
 impl Arena {
-    /// Maps `len` bytes of zeroes, a multiple of `unit`, which is the size of a page or a huge page.
-    pub(super) fn create(len: usize, unit: usize, has_two_views: bool) -> nix::Result<Arc<Self>> {
-        let file = has_two_views.then(|| MemoryFile::create(len)).transpose()?;
+    /// Maps `len` bytes of zeroes, a multiple of the unit of `paging`, for requests like this one.
+    pub(super) fn create(len: usize, paging: Paging, request: Request) -> nix::Result<Arc<Self>> {
+        let Request { has_two_views, allow_huge_tmpfs, .. } = request;
+        let prefers_huge_tmpfs = allow_huge_tmpfs && paging == Paging::HugeWhenTouched;
+        let file =
+            has_two_views.then(|| MemoryFile::create(len, prefers_huge_tmpfs)).transpose()?;
         let view_count = if has_two_views { 2 } else { 1 };
         // The slack of a reservation keeps the free lists of two arenas from touching.
-        let views = Mapping::reserve(view_count * len, unit, 0)?;
+        let views = Mapping::reserve(view_count * len, paging.unit(), 0)?;
         let words = (len / page_size()).div_ceil(64);
         let diverted = (0..words).map(|_| AtomicU64::new(0)).collect();
         let backing = (0..len.div_ceil(huge_page_size())).map(|_| AtomicU8::new(SMALL)).collect();
-        let arena = Arc::new(Self { views, len, file, diverted, backing });
+        let arena = Arc::new(Self { views, len, file, paging, diverted, backing });
         arena.map_views()?;
 
         // Acquire pairs with the store in `drop`, which comes after the length was cleared.
@@ -107,6 +112,11 @@ impl Arena {
     }
 
     #[inline]
+    pub(super) fn paging(&self) -> Paging {
+        self.paging
+    }
+
+    #[inline]
     pub(super) fn file(&self) -> Option<&MemoryFile> {
         self.file.as_ref()
     }
@@ -132,6 +142,11 @@ impl Arena {
             let len = NonZeroUsize::new(bytes.len()).ok_or(Errno::EINVAL)?;
             // SAFETY: the caller vouches for the range.
             unsafe { mman::mmap(start, len, protection, flags, memfd, offset) }?;
+        }
+        if self.paging == Paging::HugeWhenTouched && sharing == MapFlags::MAP_SHARED {
+            // SAFETY: the advice changes no contents.
+            let _ =
+                unsafe { mman::madvise(pointer(address), pages.len(), MmapAdvise::MADV_HUGEPAGE) };
         }
         Ok(())
     }
@@ -174,7 +189,7 @@ impl Arena {
     pub(super) fn map_as_huge(&self, address: usize, pages: Range<usize>) {
         let huge = huge_page_size();
         for index in pages.start.div_ceil(huge)..pages.end / huge {
-            if self.is_huge(index * huge) {
+            if self.is_huge(index * huge) && can_collapse() {
                 let start = address + index * huge - pages.start;
                 collapse(start..start + huge);
             }
@@ -213,12 +228,18 @@ impl Arena {
         }
         let [wire, user] =
             [self.wire(), self.user()].map(|view| view + offset..view + offset + huge_page_size());
-        // The kernel does not collapse a range that is all hole.
-        // SAFETY: populating changes no contents.
-        unsafe { libc::madvise(pointer(wire.start).as_ptr(), 1, libc::MADV_POPULATE_WRITE) };
-        let is_huge = collapse(wire);
-        // It fails where pages are protected or diverted, which only makes protection slower.
-        let _ = is_huge && collapse(user);
+        let is_huge = if can_collapse() {
+            // The kernel does not collapse a range that is all hole.
+            // SAFETY: populating changes no contents.
+            unsafe { libc::madvise(pointer(wire.start).as_ptr(), 1, libc::MADV_POPULATE_WRITE) };
+            let is_huge = collapse(wire);
+            // It fails where pages are protected or diverted, which only makes protection slower.
+            let _ = is_huge && collapse(user);
+            is_huge
+        } else {
+            // SAFETY: the wire view is always readable.
+            self.paging == Paging::HugeWhenTouched && unsafe { touch_huge_page(wire.start) }
+        };
         backing.store(if is_huge { HUGE } else { REFUSED }, Ordering::Relaxed);
         Some(is_huge)
     }

@@ -12,7 +12,8 @@ use nix::libc;
 use region::Protection;
 
 use super::page_size::page_size;
-use super::pool::{Extent, Request};
+use super::paging::Request;
+use super::pool::Extent;
 use super::process::is_forked_child;
 use super::warning::Caveat;
 use super::window::{self, RunOff, Window};
@@ -37,7 +38,7 @@ pub(crate) struct Block {
 }
 
 impl Block {
-    /// Page-aligned memory, whose contents are unspecified unless it is to be zeroed.
+    /// Page-aligned memory.
     #[inline]
     pub(crate) fn allocate(request: Request) -> nix::Result<Self> {
         let (bytes, had_window) = (request.bytes.max(1), AtomicBool::new(false));

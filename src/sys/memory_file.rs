@@ -10,6 +10,7 @@ use nix::libc::off_t;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::resource::Resource;
 
+use super::huge_tmpfs;
 use super::limits::limit_on;
 use super::page_size::{huge_page_size, page_size};
 
@@ -42,8 +43,9 @@ pub(super) fn longest_memfd() -> usize {
 }
 
 impl MemoryFile {
-    /// `len` bytes of zeroes, which take no memory yet.
-    pub(super) fn create(len: usize) -> nix::Result<Self> {
+    /// `len` bytes of zeroes, which take no memory yet. With `prefers_huge_tmpfs`, files of that
+    /// take the place of the memfds, if it can be had.
+    pub(super) fn create(len: usize, prefers_huge_tmpfs: bool) -> nix::Result<Self> {
         let stride = longest_memfd().min(len);
         if stride == 0 {
             return Err(Errno::EFBIG);
@@ -56,7 +58,11 @@ impl MemoryFile {
         }
         let mut file = Self { memfds: Vec::with_capacity(count), stride };
         for _ in 0..count {
-            let memfd = memfd_create(c"guarded-mpi", MFdFlags::MFD_CLOEXEC)?;
+            // This comes first: a sandbox that forbids files in memory is not to be worked around.
+            let mut memfd = memfd_create(c"guarded-mpi", MFdFlags::MFD_CLOEXEC)?;
+            if prefers_huge_tmpfs {
+                memfd = huge_tmpfs::create_file().unwrap_or(memfd);
+            }
             nix::unistd::ftruncate(&memfd, stride as off_t)?;
             file.memfds.push(memfd);
             DESCRIPTORS.fetch_add(1, Ordering::Relaxed);

@@ -11,9 +11,10 @@ use nix::libc;
 use super::arena::{Arena, ReadAhead};
 use super::free_list::FreeList;
 use super::limits::{self, Limits};
-use super::mapping::Mapping;
+use super::mapping::{Mapping, pointer};
 use super::memory_file::longest_memfd;
-use super::page_size::{are_huge_pages_modest, huge_page_size, page_size};
+use super::page_size::{huge_page_size, page_size};
+use super::paging::{Contents, Paging, Request};
 use super::process::{lock, machine_memory};
 use super::window;
 
@@ -21,31 +22,21 @@ use super::window;
 const CACHE_LIMIT: usize = 64 << 20;
 /// Extents that get a mapping of their own are outside the mapping budget, so they must be few.
 const MAX_SET_APART: usize = 2048;
-const POOL_COUNT: usize = 4;
+/// More zeroes than this are never made by clearing freed memory. glibc has the same bound.
+const LARGEST_CLEARED: usize = 32 << 20;
+const POOL_COUNT: usize = 2 * Paging::COUNT;
 
-/// One pool for each number of views, and for each page size, so that small buffers never break up
+/// One pool for each number of views, and for each kind of paging, so that small buffers never break up
 /// a huge page.
 static POOLS: [Mutex<Pool>; POOL_COUNT] = [const { Mutex::new(Pool::new()) }; POOL_COUNT];
 /// The bytes that were refused huge pages, then those that got them. Only counts: `Relaxed`.
 static HUGE_BYTES: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
-
-/// What a buffer asks for.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Request {
-    pub(crate) bytes: usize,
-    pub(crate) allow_huge: bool,
-    /// The pages are to read as zeroes, and not to have been touched.
-    pub(crate) zeroed: bool,
-    /// With one view, a buffer needs no file and half the address space, and cannot be protected.
-    pub(crate) has_two_views: bool,
-}
 
 /// Memory that no one else holds.
 #[derive(Debug)]
 pub(super) struct Extent {
     arena: Arc<Arena>,
     pages: Range<usize>,
-    wants_huge: bool,
     advice: ReadAhead,
 }
 
@@ -85,42 +76,38 @@ pub(crate) fn release_idle() {
 }
 
 #[inline]
-fn pool_for(wants_huge: bool, has_two_views: bool) -> MutexGuard<'static, Pool> {
-    lock(&POOLS[usize::from(wants_huge) + 2 * usize::from(has_two_views)])
-}
-
-/// Whether a buffer of `bytes` can afford to be rounded up to huge pages.
-#[inline]
-fn suits_huge_pages(bytes: usize) -> bool {
-    let huge = huge_page_size();
-    let may_double = || are_huge_pages_modest() && !limits::is_memory_limited();
-    bytes >= huge / 2 && (may_double() || bytes.next_multiple_of(huge) - bytes <= bytes / 8)
+fn pool_for(paging: Paging, has_two_views: bool) -> MutexGuard<'static, Pool> {
+    lock(&POOLS[2 * paging as usize + usize::from(has_two_views)])
 }
 
 impl Extent {
     #[inline]
     pub(super) fn allocate(request: Request) -> nix::Result<Self> {
-        let Request { bytes, allow_huge, zeroed, has_two_views } = request;
+        let Request { bytes, contents, has_two_views, .. } = request;
         // A memfd is not checked against the overcommit limit, so failure would be an OOM kill.
         if bytes > machine_memory() {
             return Err(Errno::ENOMEM);
         }
-        let wants_huge = allow_huge && suits_huge_pages(bytes);
-        let len = bytes.next_multiple_of(if wants_huge { huge_page_size() } else { page_size() });
-        let mut pool = pool_for(wants_huge, has_two_views);
-        let cached = match len {
-            _ if zeroed => None,
+        let paging = Paging::of(request);
+        let len = bytes.next_multiple_of(paging.unit());
+        let mut pool = pool_for(paging, has_two_views);
+        let cached = match contents {
+            Contents::Untouched => None,
+            Contents::Zeroes if len > LARGEST_CLEARED => None,
             _ if len == page_size() => pool.single_pages.pop(),
             _ => pool.cache.get_mut(&len).and_then(Vec::pop),
         };
-        let extent = match cached {
-            Some(extent) => {
-                pool.cached -= len;
-                extent
-            }
-            None => pool.carve(len, wants_huge, has_two_views)?,
+        let Some(extent) = cached else {
+            return pool.carve(len, paging, request).inspect(|_| pool.held += len);
         };
+        pool.cached -= len;
         pool.held += len;
+        drop(pool);
+        if contents == Contents::Zeroes {
+            extent.make_huge(0..bytes);
+            // SAFETY: a cached extent is writable, and no one else's.
+            unsafe { pointer(extent.addresses().start).cast::<u8>().write_bytes(0, bytes) };
+        }
         Ok(extent)
     }
 
@@ -128,7 +115,7 @@ impl Extent {
     /// Nothing may use the extent again, and its user view must be writable and not diverted.
     pub(super) unsafe fn release(self) {
         let len = self.pages.len();
-        let mut pool = pool_for(self.wants_huge, self.arena.file().is_some());
+        let mut pool = pool_for(self.arena.paging(), self.arena.file().is_some());
         pool.held -= len;
         pool.cached += len;
         if len == page_size() {
@@ -181,7 +168,7 @@ impl Extent {
 
     /// Backs `bytes` with huge pages, if the extent is one for them.
     pub(super) fn make_huge(&self, bytes: Range<usize>) {
-        if !self.wants_huge {
+        if self.arena.paging() == Paging::Small {
             return;
         }
         let (bytes, huge) = (self.locate(bytes), huge_page_size());
@@ -214,16 +201,16 @@ impl Pool {
         }
     }
 
-    fn carve(&mut self, len: usize, wants_huge: bool, has_two_views: bool) -> nix::Result<Extent> {
+    fn carve(&mut self, len: usize, paging: Paging, request: Request) -> nix::Result<Extent> {
         // Under strict overcommit, touching a page of a file raises SIGBUS if no commit is left.
-        let must_commit = has_two_views && limits::is_overcommit_strict();
+        let must_commit = request.has_two_views && limits::is_overcommit_strict();
         if must_commit {
             // Asking as a `Vec` would keeps a hopeless request from draining the machine first.
             Mapping::writable(len, false)?;
         }
         let address = match self.free.take(len) {
             Some(address) => address,
-            None => self.grow(len, wants_huge, has_two_views)?,
+            None => self.grow(len, paging, request)?,
         };
         let arena = Arc::clone(self.arena_of(address));
         let offset = address - arena.user();
@@ -235,28 +222,27 @@ impl Pool {
         self.extents += 1;
         // Advice that the neighbours lack makes the extent a mapping of its own. Protecting it
         // then splits and merges none, which halves the cost.
-        let advice = match wants_huge && self.extents <= MAX_SET_APART {
+        let advice = match paging != Paging::Small && self.extents <= MAX_SET_APART {
             true => [ReadAhead::Random, ReadAhead::Sequential][self.extents % 2],
             false => ReadAhead::Normal,
         };
-        let extent = Extent { arena, pages: offset..offset + len, wants_huge, advice };
+        let extent = Extent { arena, pages: offset..offset + len, advice };
         extent.advise_again(0..len);
         Ok(extent)
     }
 
     /// Adds an arena and takes `len` bytes of it.
-    fn grow(&mut self, len: usize, wants_huge: bool, has_two_views: bool) -> nix::Result<usize> {
+    fn grow(&mut self, len: usize, paging: Paging, request: Request) -> nix::Result<usize> {
         // Growing by a share of what there is keeps the descriptors few, and bounds the waste.
         let (smallest, share) = match Limits::now().spare() {
             Some(_) => (2 << 20, 16),
             None => (64 << 20, 4),
         };
-        let smallest = if has_two_views { longest_memfd().min(smallest) } else { smallest };
+        let smallest = if request.has_two_views { longest_memfd().min(smallest) } else { smallest };
         let total: usize = self.arenas.values().map(|arena| arena.len()).sum();
         // Buffers tend to come in one size, which then leaves no gap at the end.
         let generous = ((total / share).max(smallest) / len).max(1) * len;
-        let unit = if wants_huge { huge_page_size() } else { page_size() };
-        let create = |len: usize| Arena::create(len, unit, has_two_views);
+        let create = |len: usize| Arena::create(len, paging, request);
         let arena = match create(generous) {
             Err(_) if generous > len => create(len),
             created => created,

@@ -23,7 +23,7 @@ pub(crate) unsafe fn copy_at_one_moment(
     if is_under_valgrind() {
         return Err(Errno::ENOTSUP);
     }
-    let file = MemoryFile::create(len)?;
+    let file = MemoryFile::create(len, false)?;
     // No handler of the program may run in the twin.
     let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
     // It sends no SIGCHLD, so the program's own `wait` never sees it, and nor does a debugger.

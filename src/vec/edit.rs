@@ -6,6 +6,7 @@ use super::raw::{GuardedVec, or_panic};
 use crate::element::Element;
 use crate::error::Result;
 use crate::lease::Need;
+use crate::sys::Contents;
 
 /// As on `Vec`. Those that allocate panic if there is no memory, unless their name starts with
 /// `try_`. Growing never waits: a send keeps the old memory, and a receive follows the elements.
@@ -23,12 +24,19 @@ impl<T: Element> GuardedVec<T> {
     /// If there is no memory.
     #[inline]
     pub fn try_with_capacity(capacity: usize) -> Result<Self> {
-        Self::allocate(capacity, None, false, Need::Required)
+        Self::allocate(capacity, None, Contents::Any, Need::Required)
     }
 
     /// `len` copies of `element`.
+    ///
+    /// As with `vec!`, a large buffer of zeroes is not written, so each page is placed near the
+    /// thread that first writes it. Up to 32 MiB, it may be a dropped buffer's memory instead,
+    /// which is cleared. [`zeroed`](Self::zeroed) never is.
     #[track_caller]
     pub fn from_elem(element: T, len: usize) -> Self {
+        if let Some(zeroes) = Self::from_zeroes(&element, len) {
+            return zeroes;
+        }
         let mut buffer = Self::with_capacity(len);
         buffer.append_from_fn(len, |_| element);
         buffer
@@ -50,9 +58,9 @@ impl<T: Element> GuardedVec<T> {
     #[inline]
     #[track_caller]
     fn append_from_fn(&mut self, count: usize, mut element: impl FnMut(usize) -> T) {
-        let fill = |slots: &mut [MaybeUninit<T>]| {
+        let fill = |first: usize, slots: &mut [MaybeUninit<T>]| {
             for (index, slot) in slots.iter_mut().enumerate() {
-                slot.write(element(index));
+                slot.write(element(first + index));
             }
         };
         // SAFETY: the loop writes every slot.
@@ -115,7 +123,7 @@ impl<T: Element> GuardedVec<T> {
     #[inline]
     #[track_caller]
     pub fn push(&mut self, element: T) {
-        self.append_from_fn(1, |_| element);
+        self.append_one(element);
     }
 
     /// Removes the last element.
@@ -127,12 +135,14 @@ impl<T: Element> GuardedVec<T> {
     }
 
     /// Appends the elements of a slice.
+    #[inline]
     #[track_caller]
     pub fn extend_from_slice(&mut self, elements: &[T]) {
-        // SAFETY: `write_copy_of_slice` writes every slot.
-        unsafe {
-            self.append_with(elements.len(), |slots| _ = slots.write_copy_of_slice(elements))
+        let fill = |first: usize, slots: &mut [MaybeUninit<T>]| {
+            slots.write_copy_of_slice(&elements[first..][..slots.len()]);
         };
+        // SAFETY: `write_copy_of_slice` writes every slot.
+        unsafe { self.append_with(elements.len(), fill) };
     }
 
     /// Moves every element of `other` to the end.

@@ -177,11 +177,7 @@ impl<T: Element> From<GuardedVec<T>> for Vec<T> {
 impl<T: Element> Extend<T> for GuardedVec<T> {
     #[track_caller]
     fn extend<I: IntoIterator<Item = T>>(&mut self, elements: I) {
-        let elements = elements.into_iter();
-        self.reserve(elements.size_hint().0);
-        for element in elements {
-            self.push(element);
-        }
+        self.append_all(elements.into_iter());
     }
 }
 
@@ -201,12 +197,21 @@ impl<T: Element> FromIterator<T> for GuardedVec<T> {
 }
 
 impl io::Write for GuardedVec<u8> {
+    #[inline]
     #[track_caller]
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.try_reserve(bytes.len())
-            .map_err(|error| io::Error::new(io::ErrorKind::OutOfMemory, error))?;
+        self.write_all(bytes).map(|()| bytes.len())
+    }
+
+    #[inline]
+    #[track_caller]
+    fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
+        if bytes.len() > self.capacity() - self.len() {
+            self.try_reserve(bytes.len())
+                .map_err(|error| io::Error::new(io::ErrorKind::OutOfMemory, error))?;
+        }
         self.extend_from_slice(bytes);
-        Ok(bytes.len())
+        Ok(())
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -185,6 +185,33 @@ fn the_budget_holds_for_the_mappings_that_the_kernel_has() {
 }
 
 #[test]
+fn appending_waits_only_for_the_spare_room_that_it_writes() {
+    alone().set("ON_CONFLICT", "copy").run(|world| {
+        let (me, mut buffer) = (world.this_process(), guarded_vec![1u8; 2 * LARGE]);
+        let appends: [fn(&mut GuardedVec<u8>); 3] = [
+            |buffer| (0..SMALL).for_each(|_| buffer.push(2)),
+            |buffer| buffer.extend([2; SMALL]),
+            |buffer| buffer.extend_from_slice(&[2; SMALL]),
+        ];
+        for append in appends {
+            buffer.resize(2 * LARGE, 1);
+            buffer.fill(1);
+            let ticket = buffer.issend_range(LARGE.., &me, 0)?;
+            let before = counters();
+            buffer.truncate(LARGE - SMALL);
+            append(&mut buffer);
+            assert_eq!(counters().diverts, before.diverts);
+            append(&mut buffer);
+            assert!(counters().diverts > before.diverts && counters().faults == before.faults);
+            assert_filled(&plain_receive(&me), LARGE, 1);
+            ticket.wait()?;
+            assert_filled(&buffer[LARGE - SMALL..], 2 * SMALL, 2);
+        }
+        Ok(())
+    });
+}
+
+#[test]
 fn unused_capacity_commits_nothing() {
     alone().run_bare(|| {
         for capacity in [200 * MIB, 2000 * MIB] {

@@ -43,16 +43,10 @@ fn a_million_small_buffers_need_few_mappings_and_give_their_memory_back() {
 fn large_buffers_get_huge_pages_where_the_kernel_has_them_and_give_them_back() {
     alone().run_bare(|| {
         let buffer = guarded_vec![1u8; 200 << 20];
-        let rollup = std::fs::read_to_string("/proc/self/smaps_rollup")?;
-        let mapped = rollup.lines().find_map(|line| {
-            line.strip_prefix("ShmemPmdMapped:")?.split_whitespace().next()?.parse::<u64>().ok()
-        });
+        let mapped = crate::usage::huge_bytes_mapped() as u64;
         let (granted, refused) = (counters().huge_bytes_granted, counters().huge_bytes_refused);
         assert_eq!(granted + refused, 200 << 20);
-        assert!(
-            refused > 0 || mapped == Some(2 * granted / 1024),
-            "{mapped:?} KiB are mapped by huge pages"
-        );
+        assert!(refused > 0 || mapped == 2 * granted, "{mapped} bytes are mapped by huge pages");
         drop(buffer);
         assert_eq!(memfd_bytes(), 0);
         Ok(())
@@ -172,7 +166,7 @@ fn check_the_promise(world: &SimpleCommunicator) -> Outcome {
 #[test]
 fn without_huge_pages_small_ones_are_protected() {
     const MADV_COLLAPSE: u32 = 25;
-    alone().quiet().run(|world| {
+    alone().set("HUGE_TMPFS", "0").quiet().run(|world| {
         deny(libc::SYS_madvise, Some(MADV_COLLAPSE));
         check_the_promise(world)?;
         assert!(counters().huge_bytes_refused > 0);

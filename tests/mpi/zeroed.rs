@@ -19,11 +19,15 @@ fn reused_memory_is_zero_through_both_views() {
             ticket.wait()?;
             drop(used);
 
-            let zeroed = GuardedVec::<u8>::zeroed(len);
-            let ticket = zeroed.isend_detached(&me, 0)?;
-            assert_filled(&me.receive_vec().0, len, 0);
-            ticket.wait()?;
-            assert_filled(&zeroed, len, 0);
+            // The macro's second buffer is its first one's memory.
+            for make in [GuardedVec::zeroed, |len| guarded_vec![0u8; len]].repeat(2) {
+                let mut zeroed = make(len);
+                let ticket = zeroed.isend_detached(&me, 0)?;
+                assert_filled(&me.receive_vec().0, len, 0);
+                ticket.wait()?;
+                assert_filled(&zeroed, len, 0);
+                zeroed.fill(3);
+            }
         }
         Ok(())
     });
@@ -32,15 +36,35 @@ fn reused_memory_is_zero_through_both_views() {
 #[test]
 fn pages_are_committed_by_the_thread_that_first_writes_them() {
     alone().run_bare(|| {
-        for len in [200 * MIB, 2000 * MIB] {
+        let makers = [GuardedVec::zeroed, |len| guarded_vec![0u8; len]];
+        for (make, len) in makers.into_iter().flat_map(|it| [(it, 200 * MIB), (it, 2000 * MIB)]) {
             let before = committed_bytes();
             let added = || committed_bytes().saturating_sub(before) / MIB;
-            let mut buffer = GuardedVec::<u8>::zeroed(len);
+            let mut buffer = make(len);
             assert!(buffer.len() == len && added() < 8, "{} MiB at first", added());
             let share = buffer.slice_mut(100 * MIB..140 * MIB)?;
             std::thread::scope(|scope| _ = scope.spawn(|| share.fill(1)));
             assert!((32..56).contains(&added()), "{} MiB after writing 40", added());
         }
+        Ok(())
+    });
+}
+
+#[test]
+fn the_macro_touches_nothing_for_any_element_of_zero_bytes() {
+    fn is_untouched<T: guarded_mpi::Element + PartialEq>(element: T) -> bool {
+        let before = committed_bytes();
+        let buffer = guarded_vec![element; 80 * MIB / size_of::<T>()];
+        let is_untouched = committed_bytes() < before + 8 * MIB;
+        assert!(buffer[0] == element && buffer[buffer.len() - 1] == element);
+        is_untouched
+    }
+    alone().run_bare(|| {
+        let mut wide = guarded_mpi::ArrayOf([0.0f64; 100]);
+        assert!(is_untouched(0.0f64) && is_untouched(0i32) && is_untouched(false));
+        assert!(is_untouched(wide));
+        wide.0[99] = 1.0;
+        assert!(!is_untouched(wide) && !is_untouched(-0.0f64) && !is_untouched(1u64 << 63));
         Ok(())
     });
 }

@@ -1,6 +1,7 @@
 //! The fields of [`GuardedVec`]. Only this folder relies on their invariants.
 
 mod access;
+mod append;
 mod lending;
 mod room;
 

@@ -1,6 +1,5 @@
 //! Allocating a buffer's memory, and growing it.
 
-use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -10,37 +9,13 @@ use crate::config::OnConflict;
 use crate::element::{Element, Receivable};
 use crate::error::{Result, ensure};
 use crate::guard::Intent;
-use crate::lease::{Need, Region, Selection};
-use crate::sys;
-use crate::vec::clear::Clear;
+use crate::lease::{Need, Region};
+use crate::sys::{self, Contents};
+
+/// Below this many bytes, clearing memory that has been used is quicker than faulting new pages in.
+const SMALLEST_UNTOUCHED: usize = 64 << 10;
 
 impl<T: Element> GuardedVec<T> {
-    /// Appends `count` elements, which `fill` writes.
-    ///
-    /// # Safety
-    /// `fill` must initialize the whole slice, or panic.
-    #[inline]
-    #[track_caller]
-    pub(in crate::vec) unsafe fn append_with(
-        &mut self,
-        count: usize,
-        fill: impl FnOnce(&mut [MaybeUninit<T>]),
-    ) {
-        let (start, end) = (self.len, self.len.saturating_add(count));
-        let prepared =
-            self.region.as_ref().map_or(0, |it| notes(it).prepared.load(Ordering::Relaxed));
-        if end > prepared {
-            or_panic(self.make_room(count).map(|()| self.prepare(end)));
-        }
-        or_panic(Selection::range(start..end, end).and_then(|room| self.admit_write(&room)));
-        // SAFETY: the room was just reserved and admitted.
-        fill(unsafe { std::slice::from_raw_parts_mut(self.start().add(start).cast(), count) });
-        self.len = end;
-        if !*self.may_be_claimed.get_mut() {
-            self.clear = Clear::all(0..end);
-        }
-    }
-
     /// Makes room for at least `additional` more elements.
     pub(in crate::vec) fn make_room(&mut self, additional: usize) -> Result<()> {
         let needed = self.len.saturating_add(additional);
@@ -80,13 +55,12 @@ impl<T: Element> GuardedVec<T> {
             .store(self.capacity().min(ready / size_of::<T>()), Ordering::Relaxed);
     }
 
-    /// An empty buffer with room for `capacity` elements. With `zeroed`, no page of it has been
-    /// touched, and it holds zeroes.
+    /// An empty buffer with room for `capacity` elements.
     #[inline(always)]
     pub(in crate::vec) fn allocate(
         capacity: usize,
         on_conflict: Option<OnConflict>,
-        zeroed: bool,
+        contents: Contents,
         need: Need,
     ) -> Result<Self> {
         let bytes = capacity.saturating_mul(size_of::<T>());
@@ -98,12 +72,37 @@ impl<T: Element> GuardedVec<T> {
         let mut buffer = Self::new();
         buffer.policy = OnConflict::code(on_conflict);
         if bytes > 0 {
-            let region = buffer.region.insert(Region::allocate(bytes, on_conflict, zeroed, need)?);
+            let region =
+                buffer.region.insert(Region::allocate(bytes, on_conflict, contents, need)?);
             notes(region).capacity.store(capacity, Ordering::Relaxed);
             buffer.pointer =
                 NonNull::new(region.block().user(0).cast()).expect("a block is not at address 0");
             buffer.prepare(0);
         }
+        Ok(buffer)
+    }
+
+    /// `len` copies of `element`, if fresh pages hold them already and they are enough to gain by it.
+    #[inline]
+    #[track_caller]
+    pub(in crate::vec) fn from_zeroes(element: &T, len: usize) -> Option<Self> {
+        if len.saturating_mul(size_of::<T>()) < SMALLEST_UNTOUCHED || !sys::is_all_zeroes(element) {
+            return None;
+        }
+        // SAFETY: zeroes are the bytes of `element`.
+        Some(or_panic(unsafe { Self::allocate_zeroes(len, Contents::Zeroes) }))
+    }
+
+    /// # Safety
+    /// Zeroes must be a valid `T`.
+    unsafe fn allocate_zeroes(len: usize, contents: Contents) -> Result<Self> {
+        let mut buffer = Self::allocate(len, None, contents, Need::Required)?;
+        if contents == Contents::Any {
+            // SAFETY: there is room for them.
+            unsafe { buffer.start().write_bytes(0, len) };
+        }
+        buffer.len = len;
+        buffer.ask_guard();
         Ok(buffer)
     }
 
@@ -124,7 +123,7 @@ impl<T: Element> GuardedVec<T> {
             notes(region).prepared.fetch_min(capacity, Ordering::Relaxed);
             return Ok(());
         }
-        let mut moved = Self::allocate(capacity, self.on_conflict(), false, need)?;
+        let mut moved = Self::allocate(capacity, self.on_conflict(), Contents::Any, need)?;
         moved.prepare(self.len);
         if let (Some(old), Some(new)) = (&self.region, &moved.region) {
             // SAFETY: the region is new, and this buffer, which is borrowed mutably, moves there.
@@ -159,17 +158,9 @@ impl<T: Receivable> GuardedVec<T> {
     /// ```
     #[track_caller]
     pub fn zeroed(len: usize) -> Self {
-        /// Below this, clearing memory that has been used is quicker than faulting new pages in.
-        const SMALLEST_UNTOUCHED: usize = 64 << 10;
-        let is_untouched = len.saturating_mul(size_of::<T>()) >= SMALLEST_UNTOUCHED;
-        let mut buffer = or_panic(Self::allocate(len, None, is_untouched, Need::Required));
-        if !is_untouched {
-            // SAFETY: there is room for them.
-            unsafe { buffer.start().write_bytes(0, len) };
-        }
-        // Zeroes are valid elements.
-        buffer.len = len;
-        buffer.ask_guard();
-        buffer
+        let is_large = len.saturating_mul(size_of::<T>()) >= SMALLEST_UNTOUCHED;
+        let contents = if is_large { Contents::Untouched } else { Contents::Any };
+        // SAFETY: any bytes are a valid `T`.
+        or_panic(unsafe { Self::allocate_zeroes(len, contents) })
     }
 }

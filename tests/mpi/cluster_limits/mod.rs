@@ -5,6 +5,7 @@ mod caveats;
 mod data_segment;
 mod file_size;
 mod fork;
+mod huge_tmpfs;
 mod large_pages;
 mod packed;
 mod strict_overcommit;
