@@ -32,6 +32,12 @@ pub(crate) fn print(library: &str, is_tcp: bool) {
     let transport = if is_tcp { "loopback TCP" } else { "shared memory" };
     say(format_args!("\n== {library}, {transport}, threading level {:?} ==", threading_support()));
     say(format_args!("{}; transparent huge pages: {}", processor(), huge_page_mode()));
+    if std::env::var("GLIBC_TUNABLES").is_ok_and(|list| list.contains("glibc.malloc.hugetlb=1")) {
+        say("malloc asks for huge pages.");
+    }
+    if crate::old_kernel::is_imitated() {
+        say("A kernel without MADV_COLLAPSE is imitated.");
+    }
     say(format_args!(
         "A line with \"against\" gives the rival's time, and counts only the rounds in which that is within {} times its fastest.",
         Comparison::NEAR

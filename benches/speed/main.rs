@@ -5,10 +5,12 @@ mod allocator;
 mod buffers;
 mod cg;
 mod check;
+mod container;
 mod guard_costs;
 mod header;
 mod indexing;
 mod measure;
+mod old_kernel;
 mod options;
 mod overlap;
 mod patterns;
@@ -52,6 +54,7 @@ const SECTIONS: &[Section] = &[
     ("snapshot", |world, _| guard_costs::snapshot(world)),
     ("scale", |world, _| guard_costs::many_in_flight(world)),
     ("buffer", |world, _| buffers::beside_vec(world)),
+    ("container", |world, _| container::run(world)),
     ("memory", |world, _| buffers::overhead(world)),
 ];
 
@@ -60,6 +63,9 @@ fn run() -> Result<(), Box<dyn Error>> {
         println!("{}", options::usage());
         return Ok(());
     };
+    if options.is_old_kernel {
+        old_kernel::imitate()?;
+    }
     let universe = guarded_mpi::initialize()?;
     let world = universe.world();
     if world.size() != 2 {

@@ -13,6 +13,7 @@ pub(crate) struct Options {
     pub(crate) size: Option<usize>,
     pub(crate) only: Option<(&'static Pattern, usize, Side)>,
     pub(crate) is_check_steps: bool,
+    pub(crate) is_old_kernel: bool,
     pub(crate) is_tcp: bool,
     pub(crate) is_smoke_test: bool,
     pub(crate) plot: Option<String>,
@@ -35,6 +36,8 @@ sections: {}
 patterns: {}
 
   --check               only the cost of GUARDED_MPI_CHECK, from jobs with it on and off
+  --huge-vec            have malloc put every Vec on huge pages
+  --old-kernel          imitate a kernel without MADV_COLLAPSE
   --size BYTES          one size for the patterns and overlap, such as 8, 16K or 4M
   --only guarded|plain  loop one side of one pattern at one size, for a profiler
   --smoke               run everything briefly, only to check the data
@@ -52,11 +55,13 @@ impl Options {
             return Ok(None);
         }
         flags.contains("--bench"); // Cargo adds it.
+        flags.contains("--huge-vec"); // `.ci/bench` acts on it, since malloc starts before us.
         let side = flags.opt_value_from_fn("--only", parse_side)?;
         let mut options = Self {
             size: flags.opt_value_from_fn("--size", parse_size)?,
             only: None,
             is_check_steps: flags.contains("--check"),
+            is_old_kernel: flags.contains("--old-kernel"),
             is_tcp: flags.contains("--tcp"),
             is_smoke_test: flags.contains("--smoke"),
             plot: flags.opt_value_from_str("--plot")?,

@@ -14,8 +14,8 @@ use crate::placement::HugeVec;
 
 pub(crate) use timing::{Row, guarded_step, run_alone};
 
-const SIZES: [usize; 10] =
-    [8, 512, 4 * KIB, 16 * KIB, 64 * KIB, 256 * KIB, 512 * KIB, MIB, 4 * MIB, 16 * MIB];
+const SIZES: [usize; 11] =
+    [8, 512, 4 * KIB, 16 * KIB, 64 * KIB, 256 * KIB, 512 * KIB, MIB, 4 * MIB, 16 * MIB, 32 * MIB];
 
 /// Fills what it sends with the value, communicates, and returns the sum of what it received.
 type Step<'a> = Box<dyn FnMut(u64) -> u64 + 'a>;
@@ -34,8 +34,8 @@ enum Family {
     /// With its target for small messages.
     PointToPoint(f64),
     Collective,
-    /// Against huge pages, with its target.
-    Huge(f64),
+    /// Against huge pages, with its targets on this kernel and on an old one.
+    Huge(f64, f64),
 }
 
 pub(crate) struct Pattern {
@@ -60,8 +60,13 @@ pub(crate) static ALL: [Pattern; 9] = {
         ),
         Pattern::new("all-reduce", Collective, plain::all_reduce, guarded::all_reduce),
         Pattern::new("all-to-all", Collective, plain::all_to_all, guarded::all_to_all),
-        Pattern::new("exchange-huge", Huge(1.05), plain::exchange::<HugeVec>, guarded::exchange),
-        Pattern::new("halo-huge", Huge(1.3), plain::halo::<HugeVec>, guarded::halo),
+        Pattern::new(
+            "exchange-huge",
+            Huge(1.0, 1.1),
+            plain::exchange::<HugeVec>,
+            guarded::exchange,
+        ),
+        Pattern::new("halo-huge", Huge(1.1, 1.25), plain::halo::<HugeVec>, guarded::halo),
     ]
 };
 
@@ -71,7 +76,10 @@ impl Pattern {
     }
 
     fn has_size(&self, bytes: usize) -> bool {
-        bytes >= MIB || !matches!(self.family, Family::Huge(_))
+        match self.family {
+            Family::Huge(..) => bytes >= MIB,
+            _ => bytes <= 16 * MIB,
+        }
     }
 
     fn target(&self, bytes: usize) -> Target {
@@ -81,7 +89,9 @@ impl Pattern {
             Family::Collective if bytes <= 4 * KIB => Target::AtMost(1.25),
             Family::Collective if bytes >= MIB => Target::AtMost(0.9),
             Family::Collective if bytes >= 16 * KIB => Target::AtMost(1.1),
-            Family::Huge(limit) if bytes >= MIB => Target::AtMost(limit),
+            Family::Huge(limit, old_limit) if bytes >= MIB => {
+                Target::AtMost(if crate::old_kernel::is_imitated() { old_limit } else { limit })
+            }
             _ => Target::None,
         }
     }
