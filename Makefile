@@ -17,7 +17,9 @@ run:
 	@$(WITH_MPI) cargo build --release --example $(EXAMPLE)
 	@$(WITH_MPI) launch $(RANKS) '"$$CARGO_TARGET_DIR"/release/examples/$(EXAMPLE)' $(ARGS)
 
+# GUARDED_MPI_CHECK=1 make test runs the jobs under the check.
 test:
+	@$(WITH_MPI) 'command -v valgrind >/dev/null || install_packages valgrind valgrind valgrind valgrind valgrind'
 	$(WITH_MPI) cargo test $(FEATURES) $(ARGS)
 
 test-mpi5:

@@ -65,8 +65,8 @@ impl<T: Receivable> Operator<T> {
     ///
     /// MPI calls it on any thread that is inside an MPI call, with at least the stack of the main
     /// thread and of the thread that started the reduction. A panic in it ends the job. So does
-    /// waiting in it for another operation for twice [the patience](crate::Config::patience),
-    /// since no collective moves while it runs.
+    /// waiting in it for a collective for twice [the patience](crate::Config::patience), since none
+    /// moves while it runs, or for a message for 45 s.
     pub fn ordered(function: impl Fn(T, T) -> T + Send + Sync + 'static) -> Self {
         Self::named("an ordered function", false, function)
     }

@@ -169,10 +169,6 @@ fn terms(lineage: &Lineage, label: Label, element: Type, shape: &Shape) -> Terms
     Terms { rank: post().rank, common, signature: element.signature, sent, received }
 }
 
-pub(super) fn open_ones() -> Vec<CollectiveId> {
-    lock(&OPEN).keys().copied().collect()
-}
-
 /// So that a rank gives its account even if it is not waiting for the collective.
 pub(super) fn poll_open(permit: &Permit) {
     /// A communicator's first disagreement is the one to report.

@@ -1,7 +1,8 @@
 //! One report for the whole job. Ranks send what they find to one of them, the editor, which waits
 //! a moment for more, prints it and ends the job.
 //!
-//! The editor is rank 0. Below `MPI_THREAD_MULTIPLE` that may never look, and a deputy is asked.
+//! The editor is rank 0. Below `MPI_THREAD_MULTIPLE` that may never look. Then every finder
+//! tries the next few ranks in the same order, then a rank that is involved, and at last itself.
 
 use std::collections::BTreeSet;
 use std::sync::Mutex;
@@ -18,7 +19,8 @@ use crate::sys::{self, lock};
 use crate::wire::{Permit, end_job};
 
 /// How long an editor has to say that it has heard.
-const SILENCE: Duration = Duration::from_millis(1000);
+const SILENCE: Duration = Duration::from_millis(700);
+const FIRST_EDITORS: Rank = 3;
 /// How long it waits for other ranks to find the same, and for the rest of a collective's.
 const GATHERING: Duration = Duration::from_millis(200);
 const GATHERING_ACCOUNTS: Duration = Duration::from_secs(2);
@@ -42,8 +44,8 @@ pub(super) fn is_raised() -> bool {
 
 /// This rank's part, as a finder and as an editor.
 pub(super) struct Alarms {
-    /// Its findings, whom to ask next, and when the last was asked.
-    unheard: Vec<(Finding, Rank, Instant)>,
+    /// Its findings, the editors that are left to ask, and when the next is asked.
+    unheard: Vec<(Finding, std::vec::IntoIter<Rank>, Instant)>,
     gathered: Vec<Finding>,
     first_came: Option<Instant>,
     warned: BTreeSet<String>,
@@ -81,18 +83,17 @@ impl Alarms {
     }
 
     pub(super) fn advance(&mut self, permit: &Permit) {
-        let send = |editor: Rank, finding: &Finding| {
-            post().send_letter(permit, editor, &Letter::Alarm { finding: finding.clone() });
-        };
         let raised = std::mem::take(&mut *lock(&RAISED));
         for (finding, deputy) in raised {
-            send(0, &finding);
-            self.unheard.push((finding, deputy, Instant::now()));
+            let editors = (0..FIRST_EDITORS.min(post().size)).chain([deputy, post().rank]);
+            self.unheard.push((finding, editors.collect::<Vec<_>>().into_iter(), Instant::now()));
         }
-        for (finding, deputy, asked) in &mut self.unheard {
-            if asked.elapsed() >= SILENCE {
-                send(std::mem::replace(deputy, post().rank), finding);
-                *asked = Instant::now();
+        for (finding, editors, due) in &mut self.unheard {
+            if *due <= Instant::now()
+                && let Some(editor) = editors.next()
+            {
+                post().send_letter(permit, editor, &Letter::Alarm { finding: finding.clone() });
+                *due = Instant::now() + SILENCE;
             }
         }
         if let Some(text) = self.first_came.and_then(|time| compose(&self.gathered, time.elapsed()))

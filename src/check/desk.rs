@@ -69,7 +69,7 @@ pub(crate) fn serve(permit: &Permit) {
 
 impl Desk {
     fn read(&mut self, permit: &Permit) {
-        notes::take_in(permit);
+        notes::take_in(permit, None);
         while let Some((sender, letter)) = post().next_letter(permit) {
             match (letter, &mut self.surveyor) {
                 (Letter::Origin { number, origin }, _) => {

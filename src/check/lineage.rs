@@ -3,7 +3,7 @@
 //! It is a hash of the parent's name, of the ranks, and of how many such children the parent has
 //! had. A communicator whose making was not seen has none, and is not checked.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ffi::{c_int, c_void};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -12,11 +12,13 @@ use std::{fmt, ptr};
 use mpi::ffi::{self, MPI_Comm, MPI_Group};
 use mpi::{Rank, Tag};
 
+use super::judge::deadlock::CollectiveId;
+use super::judge::ledger::Envelope;
 use super::judge::{CommId, digest};
 use super::post::{is_on, or_die};
 use crate::error::Result;
 use crate::sys::lock;
-use crate::wire::{Comm, Permit, checked, new_key};
+use crate::wire::{Arrival, Comm, Permit, checked, new_key};
 
 const WORLD_ID: CommId = 0;
 
@@ -24,6 +26,8 @@ static KEY: OnceLock<c_int> = OnceLock::new();
 static WORLD: OnceLock<Arc<Lineage>> = OnceLock::new();
 /// Those that the program has not freed.
 static LIVE: Mutex<BTreeMap<CommId, Arc<Lineage>>> = Mutex::new(BTreeMap::new());
+/// The last collective on each of those that it has freed most recently.
+static FREED: Mutex<VecDeque<CollectiveId>> = Mutex::new(VecDeque::new());
 
 #[derive(Debug)]
 pub(super) struct Lineage {
@@ -36,6 +40,8 @@ pub(super) struct Lineage {
     collectives: AtomicU64,
     /// How many children it has had, by a hash of their ranks.
     children: Mutex<BTreeMap<u64, u64>>,
+    /// The ranks that have been told of messages with no note.
+    pub(super) warned: Mutex<BTreeSet<Rank>>,
     /// Held during a probe, and as the program begins to free the communicator.
     in_use: Mutex<()>,
     is_freed: AtomicBool,
@@ -59,6 +65,17 @@ pub(super) fn start(permit: &Permit) -> Result<()> {
         let id = digest([1, rank[0] as u64]);
         Lineage::register(permit, alone, id, "MPI_COMM_SELF", rank).map(drop)
     }
+}
+
+/// The last that this rank has started on each communicator that it remembers.
+pub(super) fn last_collectives() -> Vec<CollectiveId> {
+    let mut last: Vec<_> = lock(&LIVE).values().map(|it| it.last_collective()).collect();
+    last.extend(lock(&FREED).iter());
+    last
+}
+
+pub(super) fn all_live() -> Vec<Arc<Lineage>> {
+    lock(&LIVE).values().cloned().collect()
 }
 
 /// Has `comm` keep its name after the program has dropped it.
@@ -146,6 +163,7 @@ impl Lineage {
             peers,
             collectives: AtomicU64::new(0),
             children: Mutex::default(),
+            warned: Mutex::default(),
             in_use: Mutex::new(()),
             is_freed: AtomicBool::new(false),
         });
@@ -163,8 +181,19 @@ impl Lineage {
     }
 
     fn forget(&self) {
-        self.is_freed.store(true, Ordering::Relaxed);
+        const MOST_FREED: usize = 256;
+        if self.is_freed.swap(true, Ordering::Relaxed) {
+            return;
+        }
+        let mut freed = lock(&FREED);
+        freed.truncate(MOST_FREED - 1);
+        freed.push_front(self.last_collective());
+        drop(freed);
         lock(&LIVE).remove(&self.id);
+    }
+
+    fn last_collective(&self) -> CollectiveId {
+        CollectiveId { comm: self.id, number: self.collectives.load(Ordering::Relaxed) }
     }
 
     pub(super) fn next_collective(&self) -> u64 {
@@ -177,19 +206,35 @@ impl Lineage {
         self.peers.get(usize::try_from(rank).ok()?).copied()
     }
 
-    /// Whether a message from `source` of the world lies unreceived. `None` once it is too late to ask.
-    pub(super) fn has_unreceived(&self, _: &Permit, source: Rank, tag: Tag) -> Option<bool> {
-        let source = self.peers.iter().position(|peer| *peer == source)? as Rank;
-        let (_in_use, mut found) = (lock(&self.in_use), 0);
+    /// The first message that lies unreceived, from a source of the world and with a tag if those
+    /// are `wanted`: its envelope and its bytes. `None` once it is too late to ask.
+    pub(super) fn probe(
+        &self,
+        permit: &Permit,
+        wanted: Option<(Rank, Tag)>,
+    ) -> Option<Option<(Envelope, u64)>> {
+        let (source, tag) = match wanted {
+            Some((source, tag)) => {
+                (self.peers.iter().position(|peer| *peer == source)? as Rank, tag)
+            }
+            None => (ffi::MPI_ANY_SOURCE, ffi::MPI_ANY_TAG),
+        };
+        let (_in_use, mut found, mut arrival) = (lock(&self.in_use), 0, Arrival::new());
         (!self.is_freed.load(Ordering::Relaxed)).then_some(())?;
         // SAFETY: the permit allows the call, and the communicator is not freed while it is in use.
         let mut probe = || unsafe {
-            let status = ffi::RSMPI_STATUS_IGNORE;
+            let status = arrival.as_mut_ptr();
             checked(|| ffi::MPI_Iprobe(source, tag, self.raw, &mut found, status)).is_ok()
                 && found != 0
         };
         // MPI may look before it makes progress.
-        Some(probe() || probe())
+        let (is_there, (source, tag)) = (probe() || probe(), arrival.envelope());
+        let source = self.peer(source).filter(|_| is_there);
+        Some(
+            source.map(|source| {
+                (Envelope { comm: self.id, source, tag }, arrival.bytes(permit) as u64)
+            }),
+        )
     }
 }
 

@@ -9,6 +9,7 @@ use super::judge::deadlock::Unreceived;
 use super::judge::digest;
 use super::judge::ledger::{Envelope, Ledger, Message, Note};
 use super::judge::report::{Line, PEER};
+use super::judge::signature::Signature;
 use super::letters::{Letter, Origin};
 use super::lineage::{self, Lineage};
 use super::post::post;
@@ -71,16 +72,18 @@ impl Sending<'_> {
 
 /// Tells `peer` of the world that messages from here may come with no note.
 pub(super) fn announce_unnoted(permit: &Permit, lineage: &Lineage, peer: Rank) {
-    post().send_letter(permit, peer, &Letter::Unnoted { comm: lineage.id });
+    if lock(&lineage.warned).insert(peer) {
+        post().send_letter(permit, peer, &Letter::Unnoted { comm: lineage.id });
+    }
 }
 
 pub(super) fn learn_origin(sender: Rank, number: u64, origin: Origin) {
     lock(&ORIGINS).insert((sender, number), origin);
 }
 
-/// Enters the notes that have come.
-pub(super) fn take_in(permit: &Permit) {
-    while let Some(note) = post().next_note(permit) {
+/// Enters the notes that have come from `source`, or from any rank.
+pub(super) fn take_in(permit: &Permit, source: Option<Rank>) {
+    while let Some(note) = post().next_note(permit, source) {
         ledger().add(note);
     }
 }
@@ -113,16 +116,29 @@ pub(super) fn describe(note: &Note) -> (String, String) {
 
 /// The messages that have come and that no receive has matched.
 pub(super) fn unreceived(permit: &Permit) -> Vec<Unreceived> {
-    let envelopes = ledger().envelopes();
+    let found = |note: &Note, is_alone: bool| {
+        let (envelope, (what, call)) = (note.message.envelope, describe(note));
+        let text = format!("has not received {what}, which {PEER} sent by {call}");
+        let line = Line { rank: post().rank, text, peer: Some(envelope.source) };
+        Unreceived { envelope, is_alone, line }
+    };
     let look = |(note, notes): (Note, usize)| {
         let envelope @ Envelope { comm, source, tag } = note.message.envelope;
-        let probed = Lineage::live(comm).and_then(|it| it.has_unreceived(permit, source, tag));
-        // On a communicator that has been freed, only the note is left to go by.
-        probed.unwrap_or_else(|| !ledger().may_be_stale(envelope)).then_some(())?;
-        let (what, call) = describe(&note);
-        let text = format!("has not received {what}, which {PEER} sent by {call}");
-        let line = Line { rank: post().rank, text, peer: Some(source) };
-        Some(Unreceived { envelope, is_alone: notes == 1 && probed.is_some(), line })
+        match Lineage::live(comm).and_then(|it| it.probe(permit, Some((source, tag)))) {
+            Some(probed) => probed.map(|_| found(&note, notes == 1)),
+            // On a communicator that has been freed, only the note is left to go by.
+            None if ledger().may_be_stale(envelope) => None,
+            None => Some(found(&note, false)),
+        }
     };
-    envelopes.into_iter().take(MOST_UNRECEIVED).filter_map(look).collect()
+    let envelopes = ledger().envelopes();
+    let mut all: Vec<_> = envelopes.into_iter().take(MOST_UNRECEIVED).filter_map(look).collect();
+    // A message may have no note, or one that has been forgotten.
+    for (envelope, bytes) in lineage::all_live().iter().filter_map(|it| it.probe(permit, None)?) {
+        if all.iter().all(|it| it.envelope != envelope) {
+            let message = Message { envelope, bytes, sample: 0 };
+            all.push(found(&Note { message, signature: Signature::ANY, origin: 0 }, false));
+        }
+    }
+    all
 }

@@ -4,6 +4,7 @@
 //! leaves its note behind, which the ledger must know. A new communicator gets its name.
 
 use std::ffi::{CStr, c_int, c_void};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Once, OnceLock};
 
 use mpi::ffi::{
@@ -96,35 +97,43 @@ hooks! {
 
     [MPI_Recv]
     (data: Out, count: c_int, datatype: MPI_Datatype, from: c_int, tag: c_int, comm: MPI_Comm, status: *mut MPI_Status) |real, _| {
-        receive(tag, comm);
+        receive(from, tag, comm);
         real()
     }
     [MPI_Irecv, MPI_Recv_init]
     (data: Out, count: c_int, datatype: MPI_Datatype, from: c_int, tag: c_int, comm: MPI_Comm, request: *mut MPI_Request) |real, _| {
-        receive(tag, comm);
+        receive(from, tag, comm);
+        real()
+    }
+    [MPI_Start] (request: *mut MPI_Request) |real, _| {
+        restart();
+        real()
+    }
+    [MPI_Startall] (count: c_int, requests: *mut MPI_Request) |real, _| {
+        restart();
         real()
     }
     [MPI_Mprobe] (from: c_int, tag: c_int, comm: MPI_Comm, message: *mut MPI_Message, status: *mut MPI_Status) |real, _| {
-        receive(tag, comm);
+        receive(from, tag, comm);
         real()
     }
     [MPI_Improbe]
     (from: c_int, tag: c_int, comm: MPI_Comm, found: *mut c_int, message: *mut MPI_Message, status: *mut MPI_Status) |real, _| {
-        receive(tag, comm);
+        receive(from, tag, comm);
         real()
     }
     [MPI_Sendrecv]
     (data: In, count: c_int, datatype: MPI_Datatype, to: c_int, tag: c_int,
      room: Out, most: c_int, wanted: MPI_Datatype, from: c_int, its_tag: c_int, comm: MPI_Comm, status: *mut MPI_Status) |real, call| {
         send(call, (data, count, datatype), to, tag, comm);
-        receive(its_tag, comm);
+        receive(from, its_tag, comm);
         real()
     }
     [MPI_Sendrecv_replace]
     (data: Out, count: c_int, datatype: MPI_Datatype, to: c_int, tag: c_int,
      from: c_int, its_tag: c_int, comm: MPI_Comm, status: *mut MPI_Status) |real, call| {
         send(call, (data, count, datatype), to, tag, comm);
-        receive(its_tag, comm);
+        receive(from, its_tag, comm);
         real()
     }
 
@@ -241,15 +250,27 @@ unsafe fn send(
 
 /// # Safety
 /// As for `on_any`.
-unsafe fn receive(tag: c_int, comm: MPI_Comm) {
+unsafe fn receive(from: c_int, tag: c_int, comm: MPI_Comm) {
     let see = |permit: &Permit, lineage: &Lineage| {
         ledger().doubt(Doubt::Receives(lineage.id, Some(tag).filter(|tag| *tag >= 0)));
         // Otherwise they would pile up in MPI, on a rank that makes no call of ours.
-        notes::take_in(permit);
+        notes::take_in(permit, lineage.peer(from));
         Some(())
     };
     // SAFETY: the caller's promise.
     unsafe { on_plain(comm, see) };
+}
+
+/// A persistent request may be a receive, from anyone.
+fn restart() {
+    /// Only steers a choice: `Relaxed`.
+    static STARTS: AtomicU32 = AtomicU32::new(0);
+    if is_on()
+        && STARTS.fetch_add(1, Ordering::Relaxed).is_multiple_of(64)
+        && let Some(permit) = Session::get().and_then(Session::try_enter)
+    {
+        notes::take_in(&permit, None);
+    }
 }
 
 /// After a call that has made `child`, and returned `code`.

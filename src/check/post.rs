@@ -30,19 +30,14 @@ pub(super) struct Post {
     sent: Box<[AtomicU64]>,
     received: AtomicU64,
     outbox: Mutex<VecDeque<(Request, Vec<u8>)>>,
-    inbox: Mutex<Inbox>,
+    /// By tag.
+    inboxes: [Mutex<Vec<u8>>; 2],
 }
 
 // SAFETY: MPI's handles name objects of the process, and each use of one takes a permit.
 unsafe impl Send for Post {}
 // SAFETY: as above.
 unsafe impl Sync for Post {}
-
-/// It never moves, since MPI writes to it.
-struct Inbox {
-    request: Option<Request>,
-    bytes: [u8; NOTE_ROOM],
-}
 
 /// Whether the check is running. It starts with MPI, before any operation.
 #[inline(always)]
@@ -84,7 +79,7 @@ pub(super) fn open(_: &Permit) -> Result<()> {
         sent: (0..size).map(|_| AtomicU64::new(0)).collect(),
         received: AtomicU64::new(0),
         outbox: Mutex::default(),
-        inbox: Mutex::new(Inbox { request: None, bytes: [0; NOTE_ROOM] }),
+        inboxes: Default::default(),
     });
     Ok(())
 }
@@ -127,45 +122,36 @@ impl Post {
         lock(&self.outbox).is_empty()
     }
 
-    /// The next note that has come, unless another thread is looking.
-    pub(super) fn next_note(&self, permit: &Permit) -> Option<Note> {
-        let Inbox { request, bytes } = &mut *self.inbox.try_lock().ok()?;
-        // Posted only now, so that it is not left for finalize to cancel if no note ever comes.
-        let pending = request.get_or_insert_with(|| {
-            let (address, len) = (bytes.as_mut_ptr().cast(), NOTE_ROOM as c_int);
-            // SAFETY: the permit allows the call, and the bytes are static and are not touched
-            // until it has completed.
-            or_die(unsafe {
-                let (byte, any) = (ffi::RSMPI_UINT8_T, ffi::MPI_ANY_SOURCE);
-                Request::new(|it| ffi::MPI_Irecv(address, len, byte, any, NOTES, self.comm, it))
-            })
-        });
-        is_done(permit, pending).then_some(())?;
-        *request = None;
-        self.received.fetch_add(1, Ordering::Relaxed);
-        Note::read(&mut &bytes[..])
+    /// The next note that has come from `source`. Looking at any source may take a look at each.
+    pub(super) fn next_note(&self, permit: &Permit, source: Option<Rank>) -> Option<Note> {
+        self.next(permit, source.unwrap_or(ffi::MPI_ANY_SOURCE), NOTES).map(|(_, note)| note)
     }
 
-    /// The next letter that has come, and its sender. Only one thread at a time may ask.
-    pub(super) fn next_letter(&self, _: &Permit) -> Option<(Rank, Letter)> {
-        let (mut found, mut len) = (0, 0);
-        // SAFETY: the permit allows the calls. No one else receives letters, so the one that was
-        // probed is received, and there is room for it.
-        let (sender, bytes) = unsafe {
-            let (byte, mut status) = (ffi::RSMPI_UINT8_T, std::mem::zeroed());
-            let any = ffi::MPI_ANY_SOURCE;
-            or_die(checked(|| ffi::MPI_Iprobe(any, LETTERS, self.comm, &mut found, &mut status)));
-            (found != 0).then_some(())?;
-            ffi::MPI_Get_count(&status, byte, &mut len);
-            let (sender, mut bytes) = (status.MPI_SOURCE, vec![0u8; len as usize]);
-            let address = bytes.as_mut_ptr().cast();
+    /// The next letter that has come, and its sender.
+    pub(super) fn next_letter(&self, permit: &Permit) -> Option<(Rank, Letter)> {
+        self.next(permit, ffi::MPI_ANY_SOURCE, LETTERS)
+    }
+
+    /// It finds nothing while another thread is looking.
+    fn next<T: Codec>(&self, permit: &Permit, source: Rank, tag: Tag) -> Option<(Rank, T)> {
+        let mut bytes = self.inboxes[tag as usize].try_lock().ok()?;
+        let (mut found, mut arrival) = (0, Arrival::new());
+        // SAFETY: the permit allows the calls. No one else receives with this tag, so the message
+        // that was probed is received, and there is room for it.
+        let sender = unsafe {
             or_die(checked(|| {
-                ffi::MPI_Recv(address, len, byte, sender, LETTERS, self.comm, &mut status)
+                ffi::MPI_Iprobe(source, tag, self.comm, &mut found, arrival.as_mut_ptr())
             }));
-            (sender, bytes)
+            (found != 0).then_some(())?;
+            bytes.resize(arrival.bytes(permit), 0);
+            let (address, len, sender) =
+                (bytes.as_mut_ptr().cast(), bytes.len() as c_int, arrival.envelope().0);
+            let (byte, status) = (ffi::RSMPI_UINT8_T, ffi::RSMPI_STATUS_IGNORE);
+            or_die(checked(|| ffi::MPI_Recv(address, len, byte, sender, tag, self.comm, status)));
+            sender
         };
         self.received.fetch_add(1, Ordering::Relaxed);
-        Some((sender, Letter::read(&mut &bytes[..])?))
+        Some((sender, T::read(&mut &bytes[..])?))
     }
 
     /// Has `receive` called until all that any rank has sent is in. Every rank calls it.
@@ -201,12 +187,7 @@ impl Post {
     }
 
     /// After `flush`, and as the last use of the post.
-    pub(super) fn close(&self, permit: &Permit) {
-        let pending = lock(&self.inbox).request.take();
-        if let Some(mut request) = pending {
-            request.cancel(permit);
-            while !is_done(permit, &mut request) {}
-        }
+    pub(super) fn close(&self, _: &Permit) {
         // SAFETY: the permit allows the call, and no later one will be given.
         or_die(checked(|| unsafe { ffi::MPI_Comm_free(&mut { self.comm }) }));
     }

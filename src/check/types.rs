@@ -17,6 +17,8 @@ use crate::wire::{Layout, Permit, checked, envelope};
 
 /// A sample is this many bytes from each end of a message.
 const SAMPLE: usize = 64;
+/// MPI packs only whole elements.
+const LONGEST_PACKED: usize = 1 << 20;
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Type {
@@ -67,7 +69,7 @@ impl Type {
         unsafe { (envelope(self.datatype).ok()? == [0; 3]).then(|| name(self.datatype).ok())? }
     }
 
-    /// A hash of both ends of the message. `None` if an element is too long for MPI to pack.
+    /// A hash of both ends of the message. `None` if an element is too long to pack for that.
     ///
     /// # Safety
     /// `address` must be `count` readable elements.
@@ -89,7 +91,7 @@ impl Type {
             ));
         }
         let elements = len.div_ceil(self.packed);
-        let room = c_int::try_from(elements * self.packed).ok()?;
+        let room = Some(elements * self.packed).filter(|room| *room <= LONGEST_PACKED)? as c_int;
         let mut packed = SmallVec::<[u8; 2 * SAMPLE]>::from_elem(0, room as usize);
         let mut hash = |first: usize, start: usize| {
             let source = address.wrapping_offset(first as isize * self.extent).cast();

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use mpi::{Rank, Tag, Threading};
 
-use super::agreement::{self, Agreement};
-use super::judge::deadlock::{Blocked, CollectiveId, Need, Wait};
+use super::agreement::Agreement;
+use super::judge::deadlock::{Blocked, CollectiveId, FINALIZE, Need, Wait};
 use super::judge::digest;
 use super::judge::ledger::{Doubt, Message};
 use super::judge::report::{Line, PEER};
@@ -22,10 +22,8 @@ use crate::status::ANY_TAG;
 use crate::sys::{self, lock};
 use crate::wire::{Comm, Permit};
 
-/// Finalize, as a collective that every rank starts last.
-const FINALIZE: CollectiveId = CollectiveId { comm: u64::MAX, number: 0 };
-/// In bytes a second: a message that may be on its way gets as long as these take. The second is
-/// for one that is also known to have another lying unreceived behind or before it.
+/// In bytes a second: a message that is on its way gets as long as the first takes. One that only
+/// may be must not put a report off for minutes, and gets the second.
 const SLOWEST_NETWORK: f64 = 1e6;
 const SLOW_NETWORK: f64 = 50e6;
 
@@ -160,13 +158,18 @@ impl Awaited {
                 let ledger = ledger();
                 let is_on_its_way =
                     |(Message { envelope, bytes, .. }, came): (&Message, Instant)| {
+                        let speed = if ledger.may_be_stale(*envelope) {
+                            SLOW_NETWORK
+                        } else {
+                            SLOWEST_NETWORK
+                        };
                         envelope.comm == *comm
                             && tag.is_none_or(|tag| tag == envelope.tag)
-                            && !has_had(since.max(came), *bytes as f64, SLOWEST_NETWORK)
+                            && !has_had(since.max(came), *bytes as f64, speed)
                             && sources.contains(envelope.source)
                     };
                 let may_be_unnoted = ledger.doubts(Doubt::Sends(*comm, wait.line.peer))
-                    && !has_had(since, self.bytes as f64, SLOWEST_NETWORK);
+                    && !has_had(since, self.bytes as f64, SLOW_NETWORK);
                 (!may_be_unnoted && !ledger.long_messages().any(is_on_its_way)).then_some(())?;
             }
             Need::Collective { .. } => {}
@@ -244,8 +247,8 @@ pub(super) fn blocked(permit: &Permit) -> Option<Blocked> {
     drop(board);
     (!waits.is_empty()).then_some(())?;
 
-    let mut started = agreement::open_ones();
-    started.extend(is_finishing.then_some(FINALIZE));
+    let mut started = lineage::last_collectives();
+    started.push(CollectiveId { number: is_finishing.into(), ..FINALIZE });
     let is_sole_caller = !threads.is_empty()
         && matches!(permit.session().threading(), Threading::Single | Threading::Funneled);
     let calm = if is_finishing || is_sole_caller { Some(0) } else { calm(&threads) };

@@ -181,7 +181,7 @@ impl Watch {
         let Arrived { envelope: envelope @ Envelope { comm, source, tag }, message, .. } = *arrived;
         let signature = Type::of(permit, self.layout).signature;
         let verdict = loop {
-            let (note, mut ledger) = (post().next_note(permit), ledger());
+            let (note, mut ledger) = (post().next_note(permit, Some(source)), ledger());
             note.into_iter().for_each(|note| ledger.add(note));
             let verdict = match message {
                 Some(message) => ledger.receive(message, signature),

@@ -4,12 +4,14 @@ use std::cell::Cell;
 use std::panic::Location;
 use std::sync::Arc;
 
+use super::linger::Describe;
 use super::pace::{BURST, wait_in_bursts};
 use super::waiter::{Origin, Waiter};
 use super::{checking, helpers, pending};
+use crate::check::Awaited;
 use crate::config::OnConflict;
 use crate::error::{Error, ErrorKind, Result};
-use crate::guard::{Blocker, Decision, Intent, Polled, Span, Stance};
+use crate::guard::{Blocker, Decision, Intent, Polled, Slot, Span, Stance};
 use crate::lease::{Claimant, Region, Selection, SliceRecord};
 use crate::sys;
 use crate::wire::{Permit, Session, library};
@@ -71,18 +73,35 @@ fn admit_runs(
     })
 }
 
+/// An access that is waiting, as the check sees it.
+struct Access {
+    site: Site,
+    intent: Intent,
+    may_poll: bool,
+    /// The operation that it waits for, if that writes the bytes.
+    receive: Cell<Option<Slot>>,
+}
+
+impl Describe for &Access {
+    fn awaited(&self, permit: &Permit) -> Option<Vec<Awaited>> {
+        // Any other wait ends after the patience.
+        let slot = self.receive.get().filter(|_| self.intent != Intent::Receive)?;
+        let how = format_args!("has an access at {} that waits for", self.site);
+        Some(vec![checking::awaited(permit, slot, &how)?])
+    }
+
+    fn may_call(&self) -> bool {
+        self.may_poll || self.receive.get().is_some()
+    }
+}
+
 fn contend(region: &Region, bytes: &Span, intent: Intent, site: Site) -> Result<()> {
     let session = Session::get().expect("an operation has claimed this buffer");
     // Starting an operation is an MPI call that the program asked for.
     let may_poll = matches!(intent, Intent::Send | Intent::Receive) || session.may_call_unasked();
     let (mut waiter, mut polled) = (Waiter::default(), None);
-    // Any other wait ends after the patience.
-    let endless = Cell::new(None);
-    let describe = |permit: &Permit| {
-        let how = format_args!("has an access at {site} that waits for");
-        Some(vec![checking::awaited(permit, endless.get()?, &how)?])
-    };
-    wait_in_bursts(describe, || {
+    let access = Access { site, intent, may_poll, receive: Cell::new(None) };
+    wait_in_bursts(&access, || {
         let stance = match waiter.stance(region.policy(), may_poll, polled.is_some()) {
             // A receive has no need of the pages that a send reads: it can be staged.
             Stance::Wait if intent == Intent::Receive && polled.is_some() => Stance::Divert,
@@ -112,7 +131,7 @@ fn contend(region: &Region, bytes: &Span, intent: Intent, site: Site) -> Result<
             return Some(Err(error));
         }
         polled = Some(*slot);
-        endless.set(polled.filter(|_| *is_receive && intent != Intent::Receive));
+        access.receive.set(polled.filter(|_| *is_receive));
         // There is no way round a receive, so waiting for one counts as asking for MPI.
         let permit = (may_poll || *is_receive)
             .then(|| session.may_call().then(|| session.enter().ok()))???;

@@ -60,7 +60,9 @@ fn judge(fault: Fault, waiter: &mut Waiter) -> Option<Answer> {
     match decision {
         Decision::Foreign => return Some(Answer::Foreign),
         Decision::Report(_) => return Some(Answer::Abort),
-        Decision::Wait(_) if waiter.is_long_overdue() && is_in_operator(fault.thread) => {
+        Decision::Wait(_)
+            if waiter.is_too_long_for_an_operator() && is_in_operator(fault.thread) =>
+        {
             report::warn(OPERATOR_WAITS);
             return Some(Answer::Abort);
         }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::linger::Linger;
+use super::linger::{LATEST_PEER, Linger};
 use super::operation::Operation;
 use super::pace::Pacer;
 use super::{checking, failures, pending, summary};
@@ -16,8 +16,6 @@ use crate::report;
 use crate::wire::{self, PANIC_EXIT_CODE, Permit, end_job, library};
 
 const OPERATIONS_SHOWN: usize = 10;
-/// How late a peer may be with its message. Once the receive is cancelled, that peer may hang.
-const LATEST_PEER: Duration = Duration::from_secs(45);
 /// How long MPI gets to confirm a cancelling before finalize gives up.
 const CANCELLING: Duration = Duration::from_millis(100);
 
@@ -74,6 +72,7 @@ fn print_errors_if_blocked(patience: Duration) {
 
 fn drain(permit: &Permit, config: &Config) {
     let timeout = config.finalize_timeout.unwrap_or(Duration::MAX);
+    // Once its receive is cancelled, that peer may hang.
     let latest_peer = LATEST_PEER.max(config.patience).min(timeout);
     let (started, mut pacer, mut has_warned) = (Instant::now(), Pacer::new(), false);
     let mut is_pending = pending::sweep(permit, |_, _| true) > 0;

@@ -6,11 +6,12 @@ use std::panic::Location;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
+use super::linger::longest_in_operator;
 use super::summary;
 use crate::config::{OnConflict, SETTINGS};
 use crate::counters::{DIVERTS, NANOS_BLOCKED, WAITS};
 use crate::guard::{Blocker, Decision, Slot, Stance};
-use crate::label::Label;
+use crate::label::{Label, Peers};
 use crate::lease::Claimant;
 use crate::report;
 use crate::sys::lock;
@@ -102,8 +103,11 @@ impl Waiter {
         self.wait.as_ref().filter(|wait| wait.grace.is_none()).map(|wait| wait.slot)
     }
 
-    pub(super) fn is_long_overdue(&self) -> bool {
-        self.wait.as_ref().is_some_and(|wait| wait.since.elapsed() / 2 >= wait.patience)
+    pub(super) fn is_too_long_for_an_operator(&self) -> bool {
+        self.wait.as_ref().is_some_and(|wait| {
+            let is_for_collective = matches!(wait.label.peers, Peers::Root(_) | Peers::All);
+            wait.since.elapsed() > longest_in_operator(wait.patience, is_for_collective)
+        })
     }
 
     pub(super) fn is_overdue(&self) -> bool {

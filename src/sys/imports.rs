@@ -66,7 +66,8 @@ unsafe fn redirect_in(object: &dl_phdr_info, redirections: &[Redirection]) -> Op
             let count = bytes / size_of::<Relocation>();
             for relocation in slice::from_raw_parts(start.cast::<Relocation>(), count) {
                 let symbol = &*symbols.add((relocation.symbol_and_kind >> 32) as usize);
-                if symbol.st_shndx != 0 || symbol.st_name == 0 || relocation.addend != 0 {
+                // One with a value is defined here, or has a stub here that stands for its address.
+                if symbol.st_value != 0 || symbol.st_name == 0 || relocation.addend != 0 {
                     continue;
                 }
                 let name = CStr::from_ptr(names.add(symbol.st_name as usize));

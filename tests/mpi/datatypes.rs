@@ -84,6 +84,7 @@ fn the_other_rank_can_be_a_c_program() {
         ])
         .arg(&peer);
     alone()
+        .unchecked()
         .env("GUARDED_TEST_C_PEER", "Rust")
         .prints("Rust has [42]")
         .prints("C has 42")

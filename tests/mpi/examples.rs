@@ -133,3 +133,16 @@ fn the_sample_sort_checks_out_for_any_number_of_records() {
         job.program(example("sort"), ["--records", &records.to_string()]);
     }
 }
+
+#[test]
+fn the_check_reports_each_of_the_mistakes_as_the_manual_shows() {
+    let manual = include_str!("../../docs/finding-bugs.md");
+    for mistake in ["length", "type", "tag", "send-first", "skipped", "unreceived"] {
+        let job = ranks(4).set("CHECK", "1").set("PATIENCE", "500ms").promptly().fails();
+        let output = job.prints_times("guarded-mpi:", 1).program(example("mistakes"), [mistake]);
+        let mut lines = output.lines().skip_while(|line| !line.starts_with("guarded-mpi: check:"));
+        let title = lines.next().unwrap();
+        assert!(lines.next().unwrap().contains("examples/mistakes.rs:"), "{output}");
+        assert!(manual.contains(title), "{output}");
+    }
+}

@@ -36,7 +36,7 @@ fn a_handle_gives_its_result_after_finalize() {
 
 #[test]
 fn a_send_that_is_never_received_is_named() {
-    let job = ranks(2).set("PATIENCE", "50ms").set("FINALIZE_TIMEOUT", "300ms").fails();
+    let job = ranks(2).unchecked().set("PATIENCE", "50ms").set("FINALIZE_TIMEOUT", "300ms").fails();
     job.prints("MPI_Finalize is still waiting for 1 pending")
         .prints("isend_detached to peer 1, tag 77")
         .prints("gives up")

@@ -101,7 +101,8 @@ impl Job {
         self
     }
 
-    /// For a job that is wrong on purpose, or that breaks what the check assumes.
+    /// For a job that is wrong on purpose, has a plain peer in a collective, or counts what the check
+    /// adds to: threads, mappings or MPI calls.
     pub(crate) fn unchecked(self) -> Self {
         self.set("CHECK", "0")
     }

@@ -177,7 +177,7 @@ fn without_huge_pages_small_ones_are_protected() {
 
 #[test]
 fn without_memfd_messages_are_copied() {
-    alone().quiet().run(|world| {
+    alone().unchecked().quiet().run(|world| {
         deny(libc::SYS_memfd_create, None);
         check_the_promise(world)?;
         assert_eq!((counters().sends_copied, counters().faults), (2, 0));

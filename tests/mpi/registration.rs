@@ -66,7 +66,7 @@ fn assert_writable(addresses: usize, len: usize) {
 #[test]
 fn every_address_handed_to_mpi_stays_writable() {
     for len in [SMALL, LARGE] {
-        ranks(2).set("ON_CONFLICT", "copy").run(|world| {
+        ranks(2).unchecked().set("ON_CONFLICT", "copy").run(|world| {
             let peer = world.process_at_rank(1 - world.rank());
             if world.rank() == 1 {
                 await_go(0);

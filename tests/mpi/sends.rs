@@ -213,7 +213,7 @@ fn blocking_rsmpi_calls_take_a_buffer_that_is_in_flight() {
 
 #[test]
 fn the_helpers_are_parked_while_no_one_is_blocked() {
-    alone().run(|world| {
+    alone().unchecked().run(|world| {
         let switches = || -> Vec<String> {
             let statuses = std::fs::read_dir("/proc/self/task")
                 .unwrap()

@@ -188,8 +188,9 @@ mod tests {
             accounts[1234].terms.common[aspect] += 1;
             accounts[1234].call = "another".into();
             assert_eq!(agreeing(&accounts), 0);
-            let expected =
-                format!("on {words}\n  ranks 0-1233, 1235-4095: a call\n  rank 1234: another");
+            let expected = format!(
+                "on {words}\n  each of ranks 0-1233, 1235-4095: a call\n  rank 1234: another"
+            );
             assert!(report(&accounts).ends_with(&expected), "{}", report(&accounts));
         }
     }

@@ -10,7 +10,7 @@ use super::ranks::Ranks;
 /// Stands in a line's text for its peer.
 pub(in crate::check) const PEER: &str = "\u{1}";
 const GROUPS_SHOWN: usize = 8;
-const PEERS_SHOWN: usize = 3;
+const PEERS_SHOWN: usize = 2;
 
 record! {
     /// What one rank did.
@@ -37,7 +37,9 @@ pub(in crate::check) fn block(title: &str, sections: &[&[Line]]) -> String {
             if middle.is_empty() { Vec::new() } else { groups.drain(middle).collect() };
         groups.sort_by_key(|group| group[0].rank);
         for group in groups {
-            let _ = write!(text, "\n  {}: {}", ranks_of(&group), with_peers(&group));
+            let ranks = ranks_of(&group);
+            let each = if ranks.iter().count() > 1 { "each of " } else { "" };
+            let _ = write!(text, "\n  {each}{ranks}: {}", with_peers(&group));
         }
         if !left_out.is_empty() {
             let ranks = ranks_of(&left_out.concat());
@@ -59,9 +61,10 @@ fn with_peers(group: &[&Line]) -> String {
     if pairs.iter().all(|(_, peer)| peer == first) || ranks_of(group).iter().count() == 1 {
         return text.replace(PEER, &peers.to_string());
     }
-    let shown = pairs.iter().take(PEERS_SHOWN).map(|(rank, peer)| format!("{peer} for {rank}"));
+    let shown =
+        pairs.iter().take(PEERS_SHOWN).map(|(rank, peer)| format!("rank {rank}'s is {peer}"));
     let more = if pairs.len() > PEERS_SHOWN { ", ..." } else { "" };
-    text.replace(PEER, &format!("a peer ({}{more})", shown.collect::<Vec<_>>().join(", ")))
+    text.replace(PEER, &format!("its peer ({}{more})", shown.collect::<Vec<_>>().join(", ")))
 }
 
 #[cfg(test)]
@@ -76,7 +79,7 @@ mod tests {
         lines[500].text = format!("sends to {PEER}");
         assert_eq!(
             block("title", &[&lines]),
-            "title\n  ranks 0-499, 501-999: waits for a peer (1 for 0, 2 for 1, 3 for 2, ...)\n  \
+            "title\n  each of ranks 0-499, 501-999: waits for its peer (rank 0's is 1, rank 1's is 2, ...)\n  \
              rank 500: sends to rank 501"
         );
         let lines: Vec<_> = (0..1000).map(|rank| line(rank, format!("has {rank}"))).collect();

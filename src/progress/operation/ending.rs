@@ -1,5 +1,6 @@
 //! How an operation ends: testing its requests, cancelling them, and giving its buffers back.
 
+use std::cell::Cell;
 use std::mem;
 
 use super::{Family, Kept, Operation, Tested, Transfer};
@@ -12,6 +13,13 @@ use crate::progress::outcome::{Ending, Outcome};
 use crate::report;
 use crate::status::Status;
 use crate::wire::{Arrival, Permit, library};
+
+thread_local!(static MISSED_COLLECTIVE: Cell<bool> = const { Cell::new(false) });
+
+/// Whether this thread has found a collective pending since it last asked.
+pub(in crate::progress) fn take_missed_collective() -> bool {
+    MISSED_COLLECTIVE.take()
+}
 
 /// What an operation that is over still holds. Letting go of it can run the program's code, so
 /// that is done once the operation is known to be complete.
@@ -65,6 +73,15 @@ impl Operation {
     /// Whether every request has completed, and the check has nothing against it.
     #[inline]
     pub(super) fn test(&mut self, permit: &Permit) -> bool {
+        let is_over = self.test_requests(permit);
+        if !is_over && self.family == Family::Collective {
+            MISSED_COLLECTIVE.set(true);
+        }
+        is_over
+    }
+
+    #[inline(always)]
+    fn test_requests(&mut self, permit: &Permit) -> bool {
         if self.watch.as_ref().is_some_and(|watch| !watch.is_agreed(permit)) {
             return false;
         }

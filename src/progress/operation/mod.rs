@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use mpi::Rank;
 
-pub(super) use self::ending::Remains;
+pub(super) use self::ending::{Remains, take_missed_collective};
 use super::outcome::Outcome;
 use crate::check::{self, Awaited, Watch};
 use crate::counters::{BRIEF_BYTES, BYTES_IN_FLIGHT, OPERATIONS_IN_FLIGHT};

@@ -53,7 +53,10 @@ fn sets_of_any_source_receives_and_raw_accesses() {
 #[test]
 fn two_ranks_that_both_send_first_at_every_threading_level() {
     for level in [Threading::Single, Threading::Serialized, Threading::Multiple] {
-        let texts = [DEADLOCK, "ranks 0, 1: waits for isend to a peer (1 for 0, 0 for 1), tag 0"];
+        let texts = [
+            DEADLOCK,
+            "ranks 0, 1: waits for isend to its peer (rank 0's is 1, rank 1's is 0), tag 0",
+        ];
         reported(2, &texts).threading(level).run(|world| {
             went_on(
                 guarded_vec![0u8; LARGE].isend(&world.process_at_rank(1 - world.rank()), 0)?.wait(),

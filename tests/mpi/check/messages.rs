@@ -88,6 +88,43 @@ fn a_report_is_made_even_if_rank_0_never_looks() {
 }
 
 #[test]
+fn it_is_still_one_report_if_many_ranks_find_the_same() {
+    let job = reported(4, &["ranks 1-3: received it as f32"]).threading(Threading::Single);
+    job.run(|world| {
+        if world.rank() == 0 {
+            (1..4).for_each(|rank| world.process_at_rank(rank).send(&1u32));
+        }
+        world.barrier();
+        match world.rank() {
+            0 => world.barrier(),
+            _ => went_on(GuardedVec::<f32>::recv(&world.any_process(), 0))?,
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_stray_message_is_found_after_its_note_has_been_forgotten() {
+    reported(2, &[NEVER, "rank 1: has not received 1 bytes, tag 3"]).run(|world| {
+        let (first, others) = (world.process_at_rank(0), world.process_at_rank(1));
+        if world.rank() == 0 {
+            detached::isend(&[1u8], &others, 3)?.wait()?;
+        } else {
+            // A plain receive of any tag, after which any note may be one that it has left.
+            detached::isend(&[0u8], &others, 0)?;
+            others.receive::<u8>();
+        }
+        for step in 0..5000 {
+            match world.rank() {
+                0 => others.send_with_tag(&step, 4),
+                _ => _ = first.receive_with_tag::<i32>(4),
+            }
+        }
+        Ok(())
+    });
+}
+
+#[test]
 fn a_message_that_is_never_received() {
     let lost = format!(
         "rank 1: has not received 2 x u8, tag 3, which rank 0 sent by isend at {}",

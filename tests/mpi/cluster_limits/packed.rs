@@ -6,7 +6,7 @@ use super::*;
 
 #[test]
 fn only_what_is_packed_and_pending_counts() {
-    alone().set("STAGING_LIMIT", "64M").quiet().run(|world| {
+    alone().unchecked().set("STAGING_LIMIT", "64M").quiet().run(|world| {
         let me = world.this_process();
         let few = |count| Input::packed(6_000_000, |packer| packer.extend(0..count));
         let mapped = memory("VmSize");

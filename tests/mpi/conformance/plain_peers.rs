@@ -73,7 +73,7 @@ fn reduce_small<T: Sample + From<u8>>(
 
 #[test]
 fn corrected_integer_reductions_match_plain_ones() {
-    ranks(4).quiet().run(|world| {
+    ranks(4).unchecked().quiet().run(|world| {
         reduce_small::<u8>(world, Op::Sum, SystemOperation::sum())?;
         reduce_small::<u32>(world, Op::Max, SystemOperation::max())
     });
@@ -85,7 +85,7 @@ fn values<T: Sample>(elements: std::ops::Range<usize>) -> Vec<T> {
 
 #[test]
 fn padded_blocks_are_gathered_and_scattered_with_plain_ranks() {
-    ranks(4).quiet().run(|world| {
+    ranks(4).unchecked().quiet().run(|world| {
         let (rank, size) = (world.rank() as usize, world.size() as usize);
         // Only rank 2 is not plain. Those that would forward blocks as bytes send them to it.
         let (us, first, next) = [2, 0, 1].map(|rank| world.process_at_rank(rank)).into();
@@ -143,7 +143,7 @@ fn an_ordered_reduce_scatter_of_padded_structs_matches_a_plain_one() {
         lower.into_iter().zip(upper).map(|(a, b)| T::combine(Op::Ordered, a, b)).collect()
     }
 
-    ranks(2).quiet().run(|world| {
+    ranks(2).unchecked().quiet().run(|world| {
         for len in LENS {
             if world.rank() == 0 {
                 let (own, mut share) = (values::<Trailing>(0..2 * len), GuardedVec::zeroed(len));
@@ -195,7 +195,7 @@ fn a_reduction_of_elements_with_a_leading_gap_matches_a_plain_one() {
         unsafe { combine::<u64>(Op::Commutative, earlier, later, *count) }
     }
 
-    ranks(3).quiet().run(|world| {
+    ranks(3).unchecked().quiet().run(|world| {
         let root = world.process_at_rank(0);
         for len in LENS {
             if world.rank() < 2 {
@@ -232,7 +232,7 @@ fn a_reduction_of_elements_with_a_leading_gap_matches_a_plain_one() {
 
 #[test]
 fn padded_structs_arrive_whole_from_a_rank_that_sends_them_as_bytes() {
-    ranks(2).quiet().run(|world| {
+    ranks(2).unchecked().quiet().run(|world| {
         let peer = world.process_at_rank(1 - world.rank());
         for len in LENS {
             let sent = values::<Ragged>(0..len);

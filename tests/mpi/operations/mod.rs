@@ -72,7 +72,7 @@ fn collectives_take_empty_buffers() {
 
 #[test]
 fn a_barrier_completes_only_once_every_rank_has_started_it() {
-    ranks(2).run(|world| {
+    ranks(2).unchecked().run(|world| {
         if world.rank() == 1 {
             await_go(0);
             world.immediate_barrier().wait();

@@ -54,7 +54,7 @@ record! {
     /// A rank that does nothing until one of its waits ends, unless another thread does.
     struct Blocked {
         waits: Vec<Wait>,
-        /// The collectives that it has started, and that some rank may not have.
+        /// For each communicator that it remembers, the last collective that it has started, or 0.
         started: Vec<CollectiveId>,
         unreceived: Vec<Unreceived>,
         /// It changes when one of the waits ends.
@@ -64,9 +64,16 @@ record! {
     }
 }
 
+/// Finalize, as a collective that every rank starts last.
+pub(in crate::check) const FINALIZE: CollectiveId = CollectiveId { comm: u64::MAX, number: 1 };
+
 pub(in crate::check) type Survey = BTreeMap<Rank, Blocked>;
 
 impl Blocked {
+    fn is_late_for(&self, id: CollectiveId) -> bool {
+        self.started.iter().any(|last| last.comm == id.comm && last.number < id.number)
+    }
+
     /// Whether a message has just come that one of the waits has yet to see.
     fn has_its_message(&self) -> bool {
         let meets = |it: &Unreceived| {
@@ -140,8 +147,7 @@ fn helpers(
             (vec![peer], is_unreceived.into())
         }
         Need::Collective { id, members } => {
-            let is_late =
-                |rank: &Rank| waiting.contains(rank) && !survey[rank].started.contains(id);
+            let is_late = |rank: &Rank| waiting.contains(rank) && survey[rank].is_late_for(*id);
             let late: Vec<Rank> = members.iter().filter(is_late).collect();
             let needed = late.len();
             (late, needed)
@@ -167,10 +173,10 @@ pub(in crate::check) fn explain(title: &str, survey: &Survey, stuck: &BTreeSet<R
         for Wait { need, line } in &survey[rank].waits {
             waits.push(line.clone());
             if let Need::Collective { id, members } = need
-                && id.number > 0
+                && *id != FINALIZE
                 && collectives.insert(id)
             {
-                let is_late = |it: &Rank| stuck.contains(it) && !survey[it].started.contains(id);
+                let is_late = |it: &Rank| stuck.contains(it) && survey[it].is_late_for(*id);
                 let text =
                     format!("has not called collective {}, which rank {rank} has", id.number);
                 let line = |rank| Line { rank, text: text.clone(), peer: None };

@@ -11,7 +11,8 @@ fn from(sources: impl IntoIterator<Item = Rank>) -> Need {
 fn blocked(rank: Rank, needs: impl IntoIterator<Item = Need>) -> (Rank, Blocked) {
     let line = Line { rank, text: format!("waits for {PEER}"), peer: Some((rank + 1) % SIZE) };
     let waits = needs.into_iter().map(|need| Wait { need, line: line.clone() }).collect();
-    (rank, Blocked { waits, started: Vec::new(), unreceived: Vec::new(), stamp: 0, calm: Some(0) })
+    let started = [0, 1 + rank as u64 / 4].map(|comm| CollectiveId { comm, number: 0 }).into();
+    (rank, Blocked { waits, started, unreceived: Vec::new(), stamp: 0, calm: Some(0) })
 }
 
 fn lying(comm: CommId, source: Rank, tag: Tag) -> Unreceived {
@@ -47,13 +48,18 @@ fn any_source_needs_only_one_rank_and_a_collective_needs_all() {
     // Rank 0 is slow, and rank 1 waits for a rank that is in the collective.
     let need = Need::Collective { id: FIRST, members: (0..SIZE).collect() };
     let mut survey: Survey = (2..SIZE).map(|rank| blocked(rank, [need.clone()])).collect();
-    survey.values_mut().for_each(|it| it.started.push(FIRST));
+    survey.values_mut().for_each(|it| it.started[0] = FIRST);
     assert_eq!(count(&survey), 0);
     survey.extend([blocked(1, [from([2])])]);
     let all = stuck(&survey, |_| true);
     assert_eq!(all.len(), SIZE as usize - 1);
     assert!(explain("", &survey, &all).contains("rank 1: has not called collective 1"));
-    survey.get_mut(&1).unwrap().started.push(FIRST);
+    survey.get_mut(&1).unwrap().started[0].number = 1;
+    assert_eq!(count(&survey), 0);
+    // It may have finished that one, and later ones, or have forgotten the communicator.
+    survey.get_mut(&1).unwrap().started[0].number = 2;
+    assert_eq!(count(&survey), 0);
+    survey.get_mut(&1).unwrap().started.clear();
     assert_eq!(count(&survey), 0);
 }
 
@@ -120,7 +126,7 @@ fn random_jobs_agree_with_a_simulation() {
         let (mut survey, mut sends) = (Survey::new(), Vec::new());
         for rank in 0..size {
             let (peer, other) = (random.i32(0..size), random.i32(0..size));
-            let id = CollectiveId { comm: rank as u64 / 4, number: 1 };
+            let id = CollectiveId { comm: 1 + rank as u64 / 4, number: 1 };
             let members = (rank / 4 * 4..size.min(rank / 4 * 4 + 4)).collect();
             let needs = match random.u8(0..12) {
                 0 => continue,
@@ -132,7 +138,7 @@ fn random_jobs_agree_with_a_simulation() {
             };
             let (_, mut state) = blocked(rank, needs);
             match state.waits[0].need {
-                Need::Collective { .. } => state.started.push(id),
+                Need::Collective { .. } => state.started[1] = id,
                 Need::Receiver { .. } => sends.push((rank, peer)),
                 Need::Message { .. } => {}
             }
