@@ -7,7 +7,7 @@ use guarded_mpi::{GuardedVec, guarded_vec, mpi::traits::*};
 
 use crate::World;
 use crate::measure::{Comparison, KIB, MIB, Target, interleave, size, time, times};
-use crate::work::{WORD, sum};
+use crate::work::WORD;
 
 const FILLING: Target = Target::AtMost(1.3);
 const GROWING: Target = Target::AtMost(2.0);
@@ -113,9 +113,8 @@ fn grow(bytes: usize) {
 
 /// The table's length must be a power of two.
 #[inline(never)]
-fn update_at_random(table: &mut [u64]) {
-    let mut random = fastrand::Rng::with_seed(1);
-    for _ in 0..1 << 20 {
+fn update_at_random(table: &mut [u64], random: &mut fastrand::Rng) {
+    for _ in 0..1 << 16 {
         let value = random.u64(..);
         table[value as usize & (table.len() - 1)] += value >> 48;
     }
@@ -124,10 +123,15 @@ fn update_at_random(table: &mut [u64]) {
 fn random_updates() {
     const BYTES: usize = 512 * MIB;
     let (mut plain, mut guarded) = (vec![0; BYTES / WORD], guarded_vec![0; BYTES / WORD]);
-    let [vec, ours] = interleave(11, 3, |contender| {
-        time(|| update_at_random(if contender == 0 { &mut plain } else { &mut guarded }))
+    let mut tables = [&mut plain[..], &mut guarded[..]].map(|table| {
+        table.fill(1);
+        (table, fastrand::Rng::with_seed(1))
     });
-    assert_eq!(sum(&plain), sum(&guarded));
+    let [vec, ours] = interleave(41, 3, |contender| {
+        let (table, random) = &mut tables[contender];
+        time(|| update_at_random(table, random))
+    });
+    assert!(plain == guarded, "the data is wrong");
     let name = format_args!("random updates, {}: guarded / Vec", size(BYTES));
     Comparison::new(&ours, &vec).report(name, Target::AtMost(1.15));
 }
