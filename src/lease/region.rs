@@ -74,9 +74,7 @@ impl Region {
         contents: Contents,
         need: Need,
     ) -> Result<Arc<Self>> {
-        let (allow_huge, allow_huge_tmpfs) = (SETTINGS.huge_pages(), SETTINGS.huge_tmpfs());
-        let request =
-            Request { bytes, allow_huge, allow_huge_tmpfs, contents, has_two_views: true };
+        let request = request(bytes, contents);
         let block = Block::allocate(request).or_else(|errno| make_do(request, errno, need))?;
         Ok(Arc::new(Self {
             guard: Guard::new(block),
@@ -87,6 +85,14 @@ impl Region {
             successor: OnceLock::new(),
             notes: Notes::default(),
         }))
+    }
+
+    /// Grows to `bytes` in place, if nothing is pending and the pages that follow are free. The
+    /// buffer must be borrowed mutably.
+    pub(crate) fn extend(self: &Arc<Self>, bytes: usize) -> bool {
+        self.guard.is_pristine()
+            && !self.is_lent_unguarded()
+            && self.block().extend(request(bytes, Contents::Grown))
     }
 
     #[inline]
@@ -228,6 +234,12 @@ impl Region {
         };
         successor.release_receive(claim, failure, deliver)
     }
+}
+
+#[inline]
+fn request(bytes: usize, contents: Contents) -> Request {
+    let (allow_huge, allow_huge_tmpfs) = (SETTINGS.huge_pages(), SETTINGS.huge_tmpfs());
+    Request { bytes, allow_huge, allow_huge_tmpfs, contents, has_two_views: true }
 }
 
 /// Finds memory for a request that was refused with `errno`: first what is idle, then one view.

@@ -5,7 +5,7 @@ use std::fs::OpenOptions;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::ptr;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use nix::errno::Errno;
 use nix::libc;
@@ -28,7 +28,8 @@ static OPENED_EARLY: Caveat = Caveat::new(
 pub(crate) struct Block {
     user: usize,
     wire: usize,
-    len: usize,
+    /// As the extent's, and `Relaxed` for the same reason.
+    len: AtomicUsize,
     /// `None` in a forked child, which must not touch the pool and uses the heap.
     extent: Option<Extent>,
     /// Where the allocation on the heap starts, if there is one.
@@ -50,13 +51,19 @@ impl Block {
                 return Err(Errno::ENOMEM);
             }
             let user = heap.next_multiple_of(page_size());
-            return Ok(Self { user, wire: user, len, extent: None, heap, had_window });
+            return Ok(Self { user, wire: user, len: len.into(), extent: None, heap, had_window });
         }
         fork::watch_for_fork();
         let extent = Extent::allocate(Request { bytes, ..request })?;
         let (len, offset) = (extent.len(), extent.locate(0..0).start);
         let (user, wire) = (extent.arena().user() + offset, extent.arena().wire() + offset);
-        Ok(Self { user, wire, len, extent: Some(extent), heap: 0, had_window })
+        Ok(Self { user, wire, len: len.into(), extent: Some(extent), heap: 0, had_window })
+    }
+
+    /// Grows in place to meet `request`, if that is possible and quickest.
+    pub(crate) fn extend(&self, request: Request) -> bool {
+        let extended = self.extent.as_ref().filter(|it| !is_forked_child() && it.extend(request));
+        extended.inspect(|extent| self.len.store(extent.len(), Ordering::Relaxed)).is_some()
     }
 
     #[inline]
@@ -71,7 +78,7 @@ impl Block {
 
     #[inline]
     pub(crate) fn len(&self) -> usize {
-        self.len
+        self.len.load(Ordering::Relaxed)
     }
 
     #[inline]
@@ -101,7 +108,7 @@ impl Block {
         pages: Range<usize>,
         protection: Protection,
     ) -> region::Result<()> {
-        assert!(pages.end <= self.len);
+        assert!(pages.end <= self.len());
         // SAFETY: the pages are this block's, and the caller answers for their users.
         unsafe { region::protect(self.user(pages.start), pages.len(), protection) }
     }
@@ -148,7 +155,7 @@ impl Block {
     /// # Safety
     /// `source` must be as many readable bytes, and no slice may cover `bytes`.
     pub(crate) unsafe fn write_closed(&self, source: *const u8, bytes: Range<usize>) {
-        assert!(bytes.end <= self.len);
+        assert!(bytes.end <= self.len());
         let (target, len) = (self.user(bytes.start), bytes.len());
         // SAFETY: the caller's promise.
         unsafe {
@@ -191,13 +198,13 @@ impl Block {
     /// The block's addresses, for a window that is about to be opened.
     fn own(&self) -> Range<usize> {
         self.had_window.store(true, Ordering::Relaxed);
-        self.user..self.user + self.len
+        self.user..self.user + self.len()
     }
 
     /// Keeps the memory out of the pool for good.
     pub(crate) fn leak(&mut self) {
         std::mem::forget(self.extent.take());
-        self.len = 0;
+        *self.len.get_mut() = 0;
     }
 }
 
@@ -215,7 +222,7 @@ impl Drop for Block {
                 unsafe { extent.release() }
             }
             None => {
-                if let (Ok(layout), 1..) = (heap_layout(self.len), self.len) {
+                if let (Ok(layout), 1..) = (heap_layout(self.len()), self.len()) {
                     // SAFETY: `allocate` took this pointer from the heap with this layout.
                     unsafe { alloc::dealloc(ptr::with_exposed_provenance_mut(self.heap), layout) }
                 }

@@ -21,6 +21,16 @@ impl FreeList {
         Some(start)
     }
 
+    /// Takes `range` if a free range starts with it.
+    pub(super) fn take_front(&mut self, range: Range<usize>) -> bool {
+        let end = self.end_by_start.get(&range.start).copied().filter(|end| *end >= range.end);
+        if let Some(end) = end {
+            self.remove(range.start..end);
+            self.insert(range.end..end);
+        }
+        end.is_some()
+    }
+
     /// Takes `range` if it is free, and nothing next to it is.
     pub(super) fn take_exactly(&mut self, range: Range<usize>) -> bool {
         let is_free = self.end_by_start.get(&range.start) == Some(&range.end);

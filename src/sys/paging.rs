@@ -25,6 +25,8 @@ pub(crate) struct Request {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Contents {
     Any,
+    /// Anything, for a buffer that has outgrown its memory and so may again.
+    Grown,
     /// Zeroes, as from `calloc`: freed memory that is cleared, or else untouched pages.
     Zeroes,
     /// Zeroes, on pages that have not been touched.
@@ -49,7 +51,10 @@ impl Paging {
             return Self::Small;
         }
         // We do not see the program fill zeroes, and so could not collapse them in time.
-        let is_needed = request.contents != Contents::Any || !can_collapse();
+        let is_needed =
+            matches!(request.contents, Contents::Zeroes | Contents::Untouched) || !can_collapse();
+        // A touch is quicker than a collapse, and one huge page too many is little for so large a buffer.
+        let is_better = request.bytes >= 32 * huge_page_size();
         // Under strict overcommit, a buffer has small pages before it is touched.
         let is_possible = || {
             request.has_two_views
@@ -57,7 +62,11 @@ impl Paging {
                 && !limits::is_overcommit_strict()
                 && longest_memfd() >= huge_page_size()
         };
-        if is_needed && is_possible() { Self::HugeWhenTouched } else { Self::HugeWhenFilled }
+        if (is_needed || is_better) && is_possible() {
+            Self::HugeWhenTouched
+        } else {
+            Self::HugeWhenFilled
+        }
     }
 
     /// What a buffer's length is a multiple of.

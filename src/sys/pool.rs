@@ -36,7 +36,10 @@ static HUGE_BYTES: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
 #[derive(Debug)]
 pub(super) struct Extent {
     arena: Arc<Arena>,
-    pages: Range<usize>,
+    /// In the arena.
+    start: usize,
+    /// It grows only while its buffer is borrowed mutably and nothing else uses it: `Relaxed`.
+    len: AtomicUsize,
     advice: ReadAhead,
 }
 
@@ -111,10 +114,37 @@ impl Extent {
         Ok(extent)
     }
 
+    /// Meets a request for more than it has with the pages that follow, if they are free and that is quickest.
+    pub(super) fn extend(&self, request: Request) -> bool {
+        // Under a limit, pages may have to be committed, and that is left to `carve`.
+        if self.arena.paging() == Paging::Small
+            || self.arena.file().is_none()
+            || request.bytes > machine_memory()
+            || Limits::now().spare().is_some()
+        {
+            return false;
+        }
+        let paging = Paging::of(request);
+        let (old_len, len) = (self.len(), request.bytes.next_multiple_of(paging.unit()));
+        // A copy to memory that has its pages costs less than new pages do.
+        if pool_for(paging, true).cache.get(&len).is_some_and(|extents| !extents.is_empty()) {
+            return false;
+        }
+        let Range { start, end } = self.addresses();
+        let mut pool = pool_for(self.arena.paging(), true);
+        let is_extended = paging != Paging::Small && pool.free.take_front(end..start + len);
+        if is_extended {
+            pool.held += len - old_len;
+            self.len.store(len, Ordering::Relaxed);
+            self.advise_again(old_len..len);
+        }
+        is_extended
+    }
+
     /// # Safety
     /// Nothing may use the extent again, and its user view must be writable and not diverted.
     pub(super) unsafe fn release(self) {
-        let len = self.pages.len();
+        let len = self.len();
         let mut pool = pool_for(self.arena.paging(), self.arena.file().is_some());
         pool.held -= len;
         pool.cached += len;
@@ -139,14 +169,15 @@ impl Extent {
         for view in views.into_iter().flatten().filter(|_| self.len() >= SMALLEST_UNMAPPED) {
             // SAFETY: the caller's promise. The arena is never dropped, so nothing unmaps the range
             // again. It bypasses libc, because the hooks that MPI puts there take locks.
-            unsafe { libc::syscall(libc::SYS_munmap, view + self.pages.start, self.len()) };
+            unsafe { libc::syscall(libc::SYS_munmap, view + self.start, self.len()) };
         }
         std::mem::forget(self);
     }
 
     /// The addresses in the user view.
     fn addresses(&self) -> Range<usize> {
-        self.arena.user() + self.pages.start..self.arena.user() + self.pages.end
+        let start = self.arena.user() + self.start;
+        start..start + self.len()
     }
 
     #[inline]
@@ -157,13 +188,13 @@ impl Extent {
     /// Where `bytes` of the extent lie in its arena.
     #[inline]
     pub(super) fn locate(&self, bytes: Range<usize>) -> Range<usize> {
-        assert!(bytes.end <= self.pages.len());
-        self.pages.start + bytes.start..self.pages.start + bytes.end
+        assert!(bytes.end <= self.len());
+        self.start + bytes.start..self.start + bytes.end
     }
 
     #[inline]
     pub(super) fn len(&self) -> usize {
-        self.pages.len()
+        self.len.load(Ordering::Relaxed)
     }
 
     /// Backs `bytes` with huge pages, if the extent is one for them.
@@ -226,7 +257,7 @@ impl Pool {
             true => [ReadAhead::Random, ReadAhead::Sequential][self.extents % 2],
             false => ReadAhead::Normal,
         };
-        let extent = Extent { arena, pages: offset..offset + len, advice };
+        let extent = Extent { arena, start: offset, len: AtomicUsize::new(len), advice };
         extent.advise_again(0..len);
         Ok(extent)
     }
@@ -236,6 +267,10 @@ impl Pool {
         // Growing by a share of what there is keeps the descriptors few, and bounds the waste.
         let (smallest, share) = match Limits::now().spare() {
             Some(_) => (2 << 20, 16),
+            // Room to double twice in place.
+            None if request.contents == Contents::Grown && paging != Paging::Small => {
+                ((4 * len).max(64 << 20), 4)
+            }
             None => (64 << 20, 4),
         };
         let smallest = if request.has_two_views { longest_memfd().min(smallest) } else { smallest };

@@ -212,6 +212,38 @@ fn appending_waits_only_for_the_spare_room_that_it_writes() {
 }
 
 #[test]
+fn a_large_idle_buffer_grows_in_place_and_stays_guarded() {
+    alone().set("ON_CONFLICT", "copy").quiet().run(|world| {
+        let (me, mut buffer) = (world.this_process(), guarded_vec![1u8; LARGE]);
+        let start = buffer.as_ptr();
+        for len in [2 * LARGE, 4 * LARGE] {
+            buffer.resize(len, 1);
+            assert_eq!((buffer.as_ptr(), counters().buffer_bytes), (start, len as u64));
+            let ticket = buffer.issend_range(.., &me, 0)?;
+            Alias::of(&mut buffer).write(len - 1, 2);
+            assert_filled(&plain_receive(&me), len, 1);
+            ticket.wait()?;
+            assert_eq!(std::mem::replace(&mut buffer[len - 1], 1), 2);
+            // The written page rejoins.
+            let ticket = buffer.issend_range(.., &me, 0)?;
+            assert_filled(&plain_receive(&me), len, 1);
+            ticket.wait()?;
+            if counters().bytes_rejoined == 0 {
+                break; // Where memory is registered with a network it does not, and the buffer moves.
+            }
+        }
+        // It must not grow over its neighbour.
+        let neighbour = guarded_vec![3u8; LARGE];
+        buffer.resize(8 * LARGE, 1);
+        assert_filled(&neighbour, LARGE, 3);
+        assert_filled(&buffer, 8 * LARGE, 1);
+        drop((buffer, neighbour));
+        assert_eq!(counters().buffer_bytes, 0);
+        Ok(())
+    });
+}
+
+#[test]
 fn unused_capacity_commits_nothing() {
     alone().run_bare(|| {
         for capacity in [200 * MIB, 2000 * MIB] {

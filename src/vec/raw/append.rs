@@ -78,10 +78,9 @@ impl<T: Element> GuardedVec<T> {
         // SAFETY: there is room for them, which no operation needs.
         fill(0, unsafe { std::slice::from_raw_parts_mut(self.start().add(start).cast(), count) });
         self.len = end;
-        self.note_appended();
     }
 
-    /// Widens the hints. They hold without that, so a single element does not pay for it.
+    /// Widens the hints. They hold without that, so a short append does not pay for it.
     #[inline]
     fn note_appended(&mut self) {
         if !*self.may_be_claimed.get_mut() {

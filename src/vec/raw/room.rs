@@ -115,15 +115,16 @@ impl<T: Element> GuardedVec<T> {
         need: Need,
     ) -> Result<()> {
         assert!(capacity >= self.len);
-        let fits =
-            |region: &&Arc<Region>| capacity.saturating_mul(size_of::<T>()) <= region.block().len();
+        let bytes = capacity.saturating_mul(size_of::<T>());
+        let fits = |region: &&Arc<Region>| bytes <= region.block().len() || region.extend(bytes);
         let stays = |region: &&Arc<Region>| !relocate || !region.is_clear_for(Intent::Read);
-        if let Some(region) = self.region.as_ref().filter(fits).filter(stays) {
+        if let Some(region) = self.region.as_ref().filter(stays).filter(fits) {
             notes(region).capacity.store(capacity, Ordering::Relaxed);
             notes(region).prepared.fetch_min(capacity, Ordering::Relaxed);
             return Ok(());
         }
-        let mut moved = Self::allocate(capacity, self.on_conflict(), Contents::Any, need)?;
+        let contents = if relocate || self.len == 0 { Contents::Any } else { Contents::Grown };
+        let mut moved = Self::allocate(capacity, self.on_conflict(), contents, need)?;
         moved.prepare(self.len);
         if let (Some(old), Some(new)) = (&self.region, &moved.region) {
             // SAFETY: the region is new, and this buffer, which is borrowed mutably, moves there.
