@@ -107,6 +107,8 @@ impl<T: Element> Index<usize> for GuardedVec<T> {
     #[inline]
     #[track_caller]
     fn index(&self, index: usize) -> &T {
+        // Read before any branch, or the compiler would not take it out of a loop.
+        let pointer = self.pointer;
         // No index changes this flag, so the compiler can make a second loop that is a `Vec`'s.
         if !self.may_be_receiving.is_set() {
             check_index(index, self.len);
@@ -117,7 +119,7 @@ impl<T: Element> Index<usize> for GuardedVec<T> {
             }
         }
         // SAFETY: as in `slice`.
-        unsafe { self.pointer.add(index).as_ref() }
+        unsafe { pointer.add(index).as_ref() }
     }
 }
 
