@@ -78,8 +78,8 @@ pub struct Config {
     pub mapping_budget: usize,
     /// Whether new buffers of 1 MiB and up ask for huge pages. Default: on.
     pub huge_pages: bool,
-    /// Whether the crate may mount a private tmpfs, in a user namespace, to get huge pages for
-    /// untouched zeroes and on kernels without `MADV_COLLAPSE`. Default: on.
+    /// Whether the crate may mount a private tmpfs, in a user namespace, whose pages are huge from
+    /// the first touch. Zeroes need that, and so do kernels without `MADV_COLLAPSE`. Default: on.
     pub huge_tmpfs: bool,
     /// How long `MPI_Finalize` waits for pending operations before it ends the job.
     /// Default: for ever.
