@@ -29,6 +29,8 @@ pub(super) fn print(session: &Session) {
     let (counters, name, threading) = (counters(), &library().name, session.threading());
     let mut text = format!("report\n  MPI: {name}, threading level {threading:?}\n  huge pages: ");
     let _ = match (counters.huge_bytes_granted >> 20, counters.huge_bytes_refused >> 20) {
+        // Zeroes are counted only once a large operation covers them.
+        (0, 0) if sys::huge_tmpfs_outcome().is_some() => write!(text, "none counted"),
         (0, 0) => write!(text, "not asked for"),
         (granted, refused) => write!(text, "{granted} MiB obtained, {refused} MiB refused"),
     };
