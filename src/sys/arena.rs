@@ -291,7 +291,10 @@ impl Drop for Arena {
     }
 }
 
+/// A whole word, because an `Option` or a `Result` of an extent keeps its tag here. With a byte, the
+/// padding after it is moved in overlapping pieces, which stalls every allocation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[repr(usize)]
 pub(super) enum ReadAhead {
     Normal,
     Random,
