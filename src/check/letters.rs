@@ -31,7 +31,7 @@ record! {
 record! {
     enum Letter {
         /// What the sender's notes mean by `number`.
-        Origin { number: u64, origin: Origin },
+        Origin { number: u32, origin: Origin },
         /// The sender's messages on this communicator may have no note.
         Unnoted { comm: CommId },
         /// What are you waiting for?

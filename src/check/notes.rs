@@ -22,9 +22,9 @@ const MOST_UNRECEIVED: usize = 4096;
 
 static LEDGER: LazyLock<Mutex<Ledger>> = LazyLock::new(|| Mutex::new(Ledger::new()));
 /// The lines that other ranks have told this one of, by rank and number.
-static ORIGINS: Mutex<BTreeMap<(Rank, u64), Origin>> = Mutex::new(BTreeMap::new());
+static ORIGINS: Mutex<BTreeMap<(Rank, u32), Origin>> = Mutex::new(BTreeMap::new());
 /// What this rank has told which other once and for all.
-static TOLD: Mutex<BTreeSet<(Rank, u64)>> = Mutex::new(BTreeSet::new());
+static TOLD: Mutex<BTreeSet<(Rank, u32)>> = Mutex::new(BTreeSet::new());
 
 /// A message that is about to be sent.
 pub(super) struct Sending<'a> {
@@ -49,7 +49,7 @@ impl Sending<'_> {
     pub(super) unsafe fn announce(
         &self,
         permit: &Permit,
-        number: u64,
+        number: u32,
         origin: impl FnOnce() -> Origin,
     ) {
         let Self { lineage, peer, tag, element, address, count } = *self;
@@ -77,7 +77,7 @@ pub(super) fn announce_unnoted(permit: &Permit, lineage: &Lineage, peer: Rank) {
     }
 }
 
-pub(super) fn learn_origin(sender: Rank, number: u64, origin: Origin) {
+pub(super) fn learn_origin(sender: Rank, number: u32, origin: Origin) {
     lock(&ORIGINS).insert((sender, number), origin);
 }
 
@@ -90,8 +90,8 @@ pub(super) fn take_in(permit: &Permit, source: Option<Rank>) {
 
 /// A number for a line, from the addresses of what describes it.
 #[inline]
-pub(super) fn origin_number(addresses: [usize; 3]) -> u64 {
-    digest(addresses.map(|address| address as u64))
+pub(super) fn origin_number(addresses: [usize; 3]) -> u32 {
+    digest(addresses.into_iter().map(|address| address as u64)) as u32
 }
 
 /// Such as "4 x i32, tag 7" and "isend at main.rs:3:9".

@@ -5,7 +5,7 @@
 
 use std::ffi::{CStr, c_int, c_void};
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{Once, OnceLock};
+use std::sync::{Arc, Once, OnceLock};
 
 use mpi::ffi::{
     self, MPI_Comm, MPI_Datatype, MPI_Group, MPI_Info, MPI_Message, MPI_Request, MPI_Status,
@@ -91,7 +91,7 @@ hooks! {
     }
     [MPI_Send_init, MPI_Ssend_init, MPI_Bsend_init, MPI_Rsend_init]
     (data: In, count: c_int, datatype: MPI_Datatype, to: c_int, tag: c_int, comm: MPI_Comm, request: *mut MPI_Request) |real, _| {
-        on_plain(comm, |permit, lineage| Some(notes::announce_unnoted(permit, lineage, lineage.peer(to)?)));
+        on_plain(comm, |permit, lineage| lineage.peer(to).map(|to| notes::announce_unnoted(permit, lineage, to)));
         real()
     }
 
@@ -179,7 +179,9 @@ hooks! {
         made(real(), call, ffi::RSMPI_COMM_WORLD, 0, child)
     }
     [MPI_Comm_free, MPI_Comm_disconnect] (comm: NewComm) |real, _| {
-        comm.as_ref().and_then(|comm| on_any(*comm, |_, lineage| Some(lineage.close())));
+        if let Some((_permit, lineage)) = comm.as_ref().and_then(|comm| find(*comm)) {
+            lineage.close();
+        }
         real()
     }
 }
@@ -195,24 +197,25 @@ fn initialize(real: impl FnOnce() -> c_int) -> c_int {
     code
 }
 
-/// Runs `see`, if `comm` is checked.
+/// `None` unless `comm` is checked.
 ///
 /// # Safety
-/// `comm` must be live or null.
-unsafe fn on_any(comm: MPI_Comm, see: impl FnOnce(&Permit, &Lineage) -> Option<()>) -> Option<()> {
+/// It must be live or null.
+unsafe fn find(comm: MPI_Comm) -> Option<(Permit, Arc<Lineage>)> {
     let permit = Session::get().filter(|_| is_on())?.try_enter()?;
     // SAFETY: the caller's promise.
-    see(&permit, &*unsafe { Lineage::of_raw(&permit, comm) }?)
+    unsafe { Lineage::of_raw(&permit, comm) }.map(|lineage| (permit, lineage))
 }
 
-/// The same, unless the call is this crate's own.
+/// Runs `see`, if `comm` is checked and the call is not this crate's own.
 ///
 /// # Safety
-/// As for `on_any`.
+/// As for `find`.
 unsafe fn on_plain(comm: MPI_Comm, see: impl FnOnce(&Permit, &Lineage) -> Option<()>) {
-    if !is_our_call() {
-        // SAFETY: the caller's promise.
-        unsafe { on_any(comm, see) };
+    // SAFETY: the caller's promise.
+    let found = (!is_our_call()).then(|| unsafe { find(comm) });
+    if let Some((permit, lineage)) = found.flatten() {
+        see(&permit, &lineage);
     }
 }
 
@@ -249,7 +252,7 @@ unsafe fn send(
 }
 
 /// # Safety
-/// As for `on_any`.
+/// As for `find`.
 unsafe fn receive(from: c_int, tag: c_int, comm: MPI_Comm) {
     let see = |permit: &Permit, lineage: &Lineage| {
         ledger().doubt(Doubt::Receives(lineage.id, Some(tag).filter(|tag| *tag >= 0)));
@@ -286,8 +289,11 @@ unsafe fn made(
 ) -> c_int {
     // SAFETY: the caller's promise.
     unsafe {
-        if code == ffi::MPI_SUCCESS as c_int && *child != ffi::RSMPI_COMM_NULL {
-            on_any(parent, |permit, parent| Some(parent.adopt(permit, *child, call, tag)));
+        if code == ffi::MPI_SUCCESS as c_int
+            && *child != ffi::RSMPI_COMM_NULL
+            && let Some((permit, parent)) = find(parent)
+        {
+            parent.adopt(&permit, *child, call, tag);
         }
     }
     code

@@ -57,7 +57,7 @@ impl Type {
                 datatype,
                 signature: sequence(datatype)?.map_or(Signature::ANY, Sequence::signature),
                 packed: size(datatype)?,
-                extent: extent as isize,
+                extent: extent as _,
                 is_verbatim: false,
             })
         }
@@ -78,7 +78,7 @@ impl Type {
         _: &Permit,
         address: *const u8,
         count: usize,
-    ) -> Option<u64> {
+    ) -> Option<u32> {
         let len = (count * self.packed).min(SAMPLE);
         if len == 0 {
             return Some(0);
@@ -86,9 +86,8 @@ impl Type {
         if self.is_verbatim {
             // SAFETY: the caller's promise, and numbers have no padding.
             let message = unsafe { slice::from_raw_parts(address, count * self.packed) };
-            return Some(digest(
-                [&message[..len], &message[message.len() - len..]].map(digest_bytes),
-            ));
+            let (first, last) = (&message[..len], &message[message.len() - len..]);
+            return Some(digest([digest_bytes(first), digest_bytes(last)]) as u32);
         }
         let elements = len.div_ceil(self.packed);
         let room = Some(elements * self.packed).filter(|room| *room <= LONGEST_PACKED)? as c_int;
@@ -110,7 +109,7 @@ impl Type {
             };
             checked(pack).ok().map(|()| digest_bytes(&packed[start..start + len]))
         };
-        Some(digest([hash(0, 0)?, hash(count - elements, room as usize - len)?]))
+        Some(digest([hash(0, 0)?, hash(count - elements, room as usize - len)?]) as u32)
     }
 }
 

@@ -181,7 +181,13 @@ impl Watch {
         let Arrived { envelope: envelope @ Envelope { comm, source, tag }, message, .. } = *arrived;
         let signature = Type::of(permit, self.layout).signature;
         let verdict = loop {
-            let (note, mut ledger) = (post().next_note(permit, Some(source)), ledger());
+            let note = post().next_note(permit, Some(source));
+            // Nearly always, the next note is its own.
+            if note.is_some_and(|note| Some(note.message) == message && note.signature == signature)
+            {
+                return true;
+            }
+            let mut ledger = ledger();
             note.into_iter().for_each(|note| ledger.add(note));
             let verdict = match message {
                 Some(message) => ledger.receive(message, signature),

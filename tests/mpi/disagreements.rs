@@ -48,10 +48,16 @@ const COLLECTIVES: [(&str, [usize; 2], Start); 17] = [
 ];
 
 /// On both sides of the eager limits and of the copy threshold.
-const LENGTHS: [[usize; 2]; 6] =
-    [[4, 5], [1, 16_384], [32, 2_400_000], [5000, 5001], [70_000, 300_000], [1 << 20, 2 << 20]];
+const LENGTHS: [[usize; 2]; 7] = [
+    [4, 5],
+    [1, 16_384],
+    [32, 2_400_000],
+    [5000, 5001],
+    [32 << 10, 40_000],
+    [70_000, 300_000],
+    [1 << 20, 2 << 20],
+];
 
-/// A collective that has failed on one rank may never end on another, so nothing is finalized.
 fn disagree_in_every_way(world: &SimpleCommunicator) -> Outcome {
     let (rank, other) = (world.rank(), 1 - world.rank());
     let ones = guarded_vec![1u8; 2 * MARGIN];
@@ -88,6 +94,11 @@ fn disagree_in_every_way(world: &SimpleCommunicator) -> Outcome {
     }
     // Each library notices a broadcast that is too long, and some nothing else.
     assert!(rank == 0 || noticed >= LENGTHS.len(), "only {noticed} were noticed");
+    Ok(())
+}
+
+/// A collective that has failed on one rank may never end on another, so nothing is finalized.
+fn leave(world: &SimpleCommunicator) {
     world.barrier();
     println!("nothing was harmed");
     world.barrier();
@@ -97,7 +108,8 @@ fn disagree_in_every_way(world: &SimpleCommunicator) -> Outcome {
 #[test]
 fn on_shared_memory() {
     let job = ranks(2).limit(Duration::from_secs(60)).unchecked().env("MALLOC_CHECK_", "3").fails();
-    job.prints_times("nothing was harmed", 2).run(|world| disagree_in_every_way(world));
+    job.prints_times("nothing was harmed", 2)
+        .run(|world| disagree_in_every_way(world).map(|()| leave(world)));
 }
 
 #[test]
@@ -109,7 +121,7 @@ fn over_tcp() {
             .unchecked()
             .fails()
             .prints_times("nothing was harmed", 2);
-        job.run(|world| disagree_in_every_way(world));
+        job.run(|world| disagree_in_every_way(world).map(|()| leave(world)));
     }
 }
 

@@ -118,15 +118,16 @@ fn plain_transfers_of_a_slice_follow_it_through_a_divert_and_a_rejoin() {
 
 #[test]
 fn memory_that_went_back_to_the_system_is_registered_anew() {
-    /// More than the pool keeps.
-    const BALLAST: usize = 80 << 20;
+    /// Two are more than a pool keeps. Zeroes have a pool of their own.
+    const BALLAST: usize = 40 << 20;
     ranks(2).quiet().run(|world| {
         let peer = other(world);
         let mut addresses = Vec::new();
         for version in [10, 20, 30] {
             let outbox = buffer_of(version, LEN);
             let mut inbox = guarded_vec![0u64; LEN];
-            let ballast = GuardedVec::<u8>::with_capacity(BALLAST);
+            let ballast = [GuardedVec::<u8>::with_capacity, GuardedVec::zeroed]
+                .map(|new| [new(BALLAST), new(BALLAST)]);
             addresses.push(outbox.as_ptr());
 
             let receive = inbox.irecv_range(.., &peer, GUARDED)?;

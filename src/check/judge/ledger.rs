@@ -35,17 +35,18 @@ record! {
     struct Message {
         envelope: Envelope,
         bytes: u64,
-        sample: u64,
+        sample: u32,
     }
 }
 
 record! {
+    /// With MPI's own header, its 40 bytes are one cache line to pass to another core.
     #[derive(Copy)]
     struct Note {
         message: Message,
         signature: Signature,
         /// The sender's number for the line that sent it.
-        origin: u64,
+        origin: u32,
     }
 }
 
@@ -95,7 +96,7 @@ impl Doubt {
 }
 
 fn all_of(envelope: Envelope) -> RangeInclusive<Key> {
-    let key = |end: u64| (Message { envelope, bytes: end, sample: end }, end);
+    let key = |end: u64| (Message { envelope, bytes: end, sample: end as u32 }, end);
     key(0)..=key(u64::MAX)
 }
 
@@ -203,7 +204,7 @@ impl Ledger {
 mod tests {
     use super::*;
 
-    fn note(tag: Tag, sample: u64, root: u64) -> Note {
+    fn note(tag: Tag, sample: u32, root: u64) -> Note {
         let message = Message { envelope: Envelope { comm: 1, source: 0, tag }, bytes: 8, sample };
         Note { message, signature: Signature { root }, origin: 0 }
     }
@@ -223,7 +224,7 @@ mod tests {
         let (mut ledger, mut random) = (Ledger::new(), fastrand::Rng::with_seed(7));
         let mut on_their_way = Vec::new();
         for _ in 0..200_000 {
-            let sent = note(random.i32(0..3), random.u64(0..50), random.u64(0..4));
+            let sent = note(random.i32(0..3), random.u32(0..50), random.u64(0..4));
             ledger.add(sent);
             on_their_way.push(sent);
             while on_their_way.len() > random.usize(0..3000) {

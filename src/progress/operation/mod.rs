@@ -116,7 +116,7 @@ impl Operation {
         (operation.layout, operation.is_limited) = (plan.layout, plan.is_limited);
         if plan.family == Family::Collective {
             // SAFETY: the permit allows it.
-            operation.containment = unsafe { Containment::begin() };
+            operation.containment = unsafe { Containment::begin(plan.is_reduction) };
         }
         if check::is_on() {
             operation.watch = Some(Watch::new(plan.label, plan.layout));

@@ -5,7 +5,7 @@
 //! in for the layer's `irecv` in the table that collectives call it through:
 //!
 //! - A short receive is given a datatype that is marked as not contiguous, which `ob1` stops at.
-//! - That would slow a long one. It is [deferred](super::deferred) until a probe has told its length.
+//! - That would slow a long one, and move it only while its sender is in MPI. It is [deferred](super::deferred) until a probe has told its length.
 //!
 //! Every other receive passes through, and so do all while none of our collectives is pending.
 
@@ -22,12 +22,15 @@ use super::ob1::{Ob1, Receive};
 
 /// Every transport sends less than this without waiting for the receiver, so nothing is slower.
 const EAGER: usize = 4000;
+/// A reduction needs its senders in MPI anyway. Below this, a fence is quicker than the kernel's copy.
+const SHORT_REDUCTION: usize = (32 << 10) + 1;
 /// The tags of non-blocking collectives, which those of blocking ones lie above.
 const TAGS: std::ops::RangeInclusive<c_int> = -(c_int::MAX / 2) + 1..=-27;
 const OUT_OF_RESOURCE: c_int = -2;
 
-/// How many of our collectives are pending. MPI orders it before their receives: `Relaxed`.
-static PENDING: AtomicUsize = AtomicUsize::new(0);
+/// How many of our collectives are pending: those that only move elements, and the reductions. MPI
+/// orders them before their receives: `Relaxed`.
+static PENDING: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
 
 static OB1: LazyLock<Option<Ob1>> = LazyLock::new(|| {
     // SAFETY: only `Containment::begin` gets here first, on a thread that may call MPI.
@@ -40,7 +43,9 @@ static OB1: LazyLock<Option<Ob1>> = LazyLock::new(|| {
 
 /// While it lives, no collective of ours can overrun a buffer.
 #[derive(Debug)]
-pub(crate) struct Containment(());
+pub(crate) struct Containment {
+    is_reduction: bool,
+}
 
 impl Containment {
     /// `None` if the library needs none, or is not laid out as expected.
@@ -48,10 +53,10 @@ impl Containment {
     /// # Safety
     /// This thread must be allowed to call MPI.
     #[inline(always)]
-    pub(crate) unsafe fn begin() -> Option<Self> {
+    pub(crate) unsafe fn begin(is_reduction: bool) -> Option<Self> {
         (library().overruns_receives && OB1.is_some()).then(|| {
-            PENDING.fetch_add(1, Ordering::Relaxed);
-            Self(())
+            PENDING[usize::from(is_reduction)].fetch_add(1, Ordering::Relaxed);
+            Self { is_reduction }
         })
     }
 }
@@ -59,7 +64,7 @@ impl Containment {
 impl Drop for Containment {
     #[inline]
     fn drop(&mut self) {
-        PENDING.fetch_sub(1, Ordering::Relaxed);
+        PENDING[usize::from(self.is_reduction)].fetch_sub(1, Ordering::Relaxed);
     }
 }
 
@@ -92,12 +97,16 @@ unsafe extern "C" fn receive(
         if deferred::is_any() {
             return deferred::defer(ob1, receive, request);
         }
-        if PENDING.load(Ordering::Relaxed) == 0 {
-            return ob1.post(&receive, request);
-        }
+        let fenced = match [&PENDING[0], &PENDING[1]].map(|count| count.load(Ordering::Relaxed)) {
+            [0, 0] => return ob1.post(&receive, request),
+            [0, _] => 1..SHORT_REDUCTION,
+            _ => 1..EAGER,
+        };
         match ob1.contiguous_bytes(&receive) {
             None => ob1.post(&receive, request),
-            Some((address, len @ 1..EAGER)) => post_bytes(ob1, address, len, &receive, request),
+            Some((address, len)) if fenced.contains(&len) => {
+                post_bytes(ob1, address, len, &receive, request)
+            }
             Some((_, 0)) if address.is_null() => post_fenced(ob1, &receive, request),
             Some(_) => deferred::defer(ob1, receive, request),
         }
@@ -136,7 +145,8 @@ unsafe fn post_bytes(
 /// # Safety
 /// This thread must be allowed to call MPI.
 unsafe fn fence(ob1: &Ob1, len: usize) -> Option<MPI_Datatype> {
-    static FENCES: [AtomicPtr<c_void>; EAGER] = [const { AtomicPtr::new(ptr::null_mut()) }; EAGER];
+    static FENCES: [AtomicPtr<c_void>; SHORT_REDUCTION] =
+        [const { AtomicPtr::new(ptr::null_mut()) }; SHORT_REDUCTION];
     // SAFETY: the caller's promise, and in Open MPI a handle is a pointer. Acquire pairs with the
     // store, which comes after the datatype is ready. A race only makes a second one.
     unsafe {

@@ -150,7 +150,7 @@ impl Ob1 {
             let needed = if receive.count == 1 { CONTIGUOUS | NO_GAPS } else { NO_GAPS };
             (len == 0 || flags & needed != 0).then_some(())?;
             ffi::MPI_Type_get_true_extent(receive.datatype, &mut start, &mut extent);
-            Some((receive.address.wrapping_byte_offset(start as isize), len))
+            Some((receive.address.wrapping_byte_offset(start as _), len))
         }
     }
 
