@@ -1,5 +1,5 @@
 //! The steps whose time `GUARDED_MPI_CHECK` changes. A job has it on or off for good, so
-//! `make bench` runs these several times each way, in turn, and compares the quickest.
+//! `make bench` runs these several times each way, in turn.
 
 use crate::measure::{KIB, MIB, say, size};
 use crate::{World, cg, patterns, programs};
