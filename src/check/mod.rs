@@ -3,7 +3,7 @@
 //! | file | job |
 //! |---|---|
 //! | `judge` | the decisions and their words, with no MPI |
-//! | `post` | the check's own messages, on a communicator of its own |
+//! | `post`, `letters` | the check's own messages, on a communicator of its own |
 //! | `lineage` | a name for each communicator, on which its ranks agree |
 //! | `types` | the signature of a datatype, and a sample of a message |
 //! | `notes` | the note beside each message |
@@ -12,14 +12,16 @@
 //! | `waits`, `survey` | who waits for what here, and asking the other ranks |
 //! | `alarm` | one report for the whole job |
 //! | `desk` | the check's work between operations, its start and its end |
+//! | `helper` | keeps the helper thread out of finalize |
 //! | `plain` | sees the MPI calls that are not this crate's |
 //!
-//! A lock that is held across an MPI call is only ever tried, so code that MPI calls back cannot
-//! wait for one.
+//! A lock that is held across an MPI call is only tried, so that code which MPI calls back cannot
+//! wait for one. Only finalize and the freeing of a communicator wait for theirs.
 
 mod agreement;
 mod alarm;
 mod desk;
+mod helper;
 mod judge;
 mod letters;
 mod lineage;
@@ -33,6 +35,7 @@ mod watch;
 
 pub(crate) use agreement::{Lengths, Shape};
 pub(crate) use desk::{finish, serve, start};
+pub(crate) use helper::{as_helper, dismiss_helper};
 pub(crate) use lineage::remember;
 pub(crate) use plain::see_plain_calls;
 pub(crate) use post::is_on;

@@ -28,7 +28,7 @@ pub(super) fn start(permit: &Permit, library_threads: Vec<usize>) -> Result<()> 
     if session.threading() == Threading::Multiple {
         // Without it, this rank answers only while it waits, as at a lower level.
         let _ = thread::Builder::new().name("guard-check".into()).spawn(move || {
-            while let Some(()) = session.try_enter().map(|permit| attend(&permit)) {
+            while check::as_helper(|| session.try_enter().map(|permit| attend(&permit))).is_some() {
                 thread::sleep(TICK);
             }
         });
@@ -36,10 +36,10 @@ pub(super) fn start(permit: &Permit, library_threads: Vec<usize>) -> Result<()> 
     Ok(())
 }
 
-/// In finalize, once no operation is left and no other thread calls MPI.
-pub(super) fn finish(permit: &Permit) {
+/// From the start of finalize on, its thread does the check's work.
+pub(super) fn take_over() {
+    check::dismiss_helper();
     *lock(&SLEEPERS) = None;
-    check::finish(permit);
 }
 
 /// Does the check's work on behalf of those who sleep.

@@ -29,6 +29,7 @@ pub(super) fn finalize(permit: &Permit) {
         );
         end_job(PANIC_EXIT_CODE);
     }
+    checking::take_over();
     let config = SETTINGS.get();
     print_errors_if_blocked(config.patience);
     drain(permit, &config);
@@ -45,7 +46,7 @@ pub(super) fn finalize(permit: &Permit) {
         end_job(1);
     }
     if check::is_on() {
-        checking::finish(permit);
+        check::finish(permit);
     }
     wire::free_litter(permit);
     wire::free_fences(permit);
