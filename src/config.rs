@@ -71,7 +71,8 @@ pub struct Config {
     pub on_conflict: OnConflict,
     /// How long the guard waits before it diverts a writer or warns. Default: 2 s.
     pub patience: Duration,
-    /// The most bytes that pending operations may hold in staging memory. Default: 2 GiB.
+    /// The most bytes that pending operations may hold in staging memory. One that needs more than
+    /// that alone comes on top of it. Default: 2 GiB.
     pub staging_limit: usize,
     /// How many mappings protection may add before messages are staged instead.
     /// Default: half of `vm.max_map_count`.

@@ -20,6 +20,7 @@ mod programs;
 mod sends;
 mod slow_copy;
 mod sort;
+mod sub_blocks;
 mod transfers;
 mod waiting;
 mod work;
@@ -49,6 +50,7 @@ const SECTIONS: &[Section] = &[
     ("return", |world, _| transfers::time_to_return(world)),
     ("paper", |world, _| transfers::hundred_sends(world)),
     ("column", |world, _| transfers::column(world)),
+    ("sub-block", |world, _| sub_blocks::swap(world)),
     ("table", |world, _| programs::table(world)),
     ("divert", |world, _| guard_costs::divert(world)),
     ("snapshot", |world, _| guard_costs::snapshot(world)),

@@ -5,7 +5,9 @@ use std::ffi::c_int;
 use smallvec::SmallVec;
 
 use crate::error::{Error, ErrorKind, Result, ensure};
+use crate::guard::gcd;
 use crate::lease::Part;
+use crate::wire::Slab;
 
 /// Some libraries add a collective's lengths up in an `int`, so totals go through here too.
 #[inline]
@@ -96,9 +98,25 @@ impl Blocks {
         self.counts.len()
     }
 
-    /// The counts, and then the displacements, with each element as `units` of the datatype.
-    /// The part must fit an `int` in those units.
-    pub(super) fn arrays(&self, is_packed: bool, units: usize) -> impl Iterator<Item = c_int> {
+    /// `None` for a side that is not divided.
+    pub(super) fn shortest(&self) -> Option<usize> {
+        self.counts.iter().copied().min()
+    }
+
+    /// The greatest number that divides every count. `None` for a side that is not divided.
+    pub(super) fn common_divisor(&self) -> Option<usize> {
+        self.counts.iter().copied().reduce(gcd)
+    }
+
+    /// The counts, and then the displacements, with each element as `units` of the datatype, or
+    /// in slabs. The part must fit an `int` in those units.
+    pub(super) fn arrays(
+        &self,
+        is_packed: bool,
+        units: usize,
+        slab: Option<&Slab<'_>>,
+    ) -> impl Iterator<Item = c_int> {
+        let slab = slab.map(Slab::elements);
         let packed =
             self.counts.iter().scan(0, |next, count| Some(std::mem::replace(next, *next + count)));
         let starts: SmallVec<[usize; 16]> =
@@ -106,6 +124,8 @@ impl Blocks {
         let blocks = (0..self.peers()).map(|at| self.order.get(at).copied().unwrap_or(at));
         let counts = blocks.clone().map(|block| self.counts[block]);
         let starts = blocks.map(move |block| starts[block]);
-        counts.chain(starts).map(move |value| (value * units) as c_int)
+        counts
+            .chain(starts)
+            .map(move |value| slab.map_or(value * units, |slab| value / slab) as c_int)
     }
 }

@@ -16,7 +16,7 @@ use crate::error::{Result, ensure};
 use crate::label::{Call, Label, Peers};
 use crate::lease::{BriefInput, BriefOutput, Input, Part};
 use crate::progress::{Family, Handle, Launch, Plan, enter, launch, launch_brief};
-use crate::wire::{Comm, Layout, Neighbourhood, Permit};
+use crate::wire::{Comm, Layout, Neighbourhood, Permit, Slab};
 
 /// A collective that is about to start on a communicator, which it borrows.
 pub(crate) struct Collective<'c> {
@@ -36,8 +36,39 @@ pub(super) struct Sides<'p, 'i, 'o> {
     pub(super) input: Option<&'p mut Part<'i>>,
     pub(super) output: Option<&'p mut Part<'o>>,
     pub(super) blocks: Option<Division>,
+    pub(super) movement: Movement,
     /// It must outlive the operation.
     pub(super) kept: Option<Box<dyn Any + Send>>,
+}
+
+/// What decides whether a call can take a sub-block in place.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Movement {
+    /// The elements in each block of a side that has no counts.
+    count: usize,
+    /// MPI may send from the output.
+    forwards: bool,
+}
+
+/// What the counts and displacements of a side are in: elements, or the slabs of a sub-block.
+#[derive(Clone, Copy)]
+pub(super) struct Unit {
+    pub(super) datatype: MPI_Datatype,
+    slab: Option<c_int>,
+}
+
+impl Unit {
+    #[inline(always)]
+    fn new(slab: Option<&Slab<'_>>, element: MPI_Datatype) -> Self {
+        let datatype = slab.map_or(element, Slab::datatype);
+        Self { datatype, slab: slab.map(|slab| slab.elements() as c_int) }
+    }
+
+    /// How many make a block of `elements`.
+    #[inline(always)]
+    pub(super) fn count(self, elements: c_int) -> c_int {
+        self.slab.map_or(elements, |slab| elements / slab)
+    }
 }
 
 /// How the sides of a variable-count collective are divided.
@@ -54,9 +85,11 @@ pub(super) struct Division {
 pub(super) struct Arguments {
     pub(super) send: *mut c_void,
     pub(super) receive: *mut c_void,
-    pub(super) datatype: MPI_Datatype,
-    /// For the output, in a call that never sends from there.
-    pub(super) receiving: MPI_Datatype,
+    pub(super) sent: Unit,
+    /// For the output, in a call that may send from there.
+    pub(super) forwarded: Unit,
+    /// For the output, in a call that never does.
+    pub(super) received: Unit,
     pub(super) send_counts: *const c_int,
     pub(super) send_starts: *const c_int,
     pub(super) receive_counts: *const c_int,
@@ -174,10 +207,14 @@ impl<'c> Collective<'c> {
             match sides.brief().filter(|_| layout.is_dense() && !self.comm.needs_anchor()) {
                 Some((input, output)) => self.start_brief(layout, input, output, &mut call_once),
                 None => {
-                    let Sides { input, output, blocks, kept } = sides;
+                    let Sides { input, output, blocks, movement, kept } = sides;
                     let (mut input, mut output) = (input.map(Part::take), output.map(Part::take));
                     let (input, output) = (input.as_mut(), output.as_mut());
-                    self.start_with(layout, Sides { input, output, blocks, kept }, &mut call_once)
+                    self.start_with(
+                        layout,
+                        Sides { input, output, blocks, movement, kept },
+                        &mut call_once,
+                    )
                 }
             }
         }
@@ -191,6 +228,7 @@ impl<'c> Collective<'c> {
             family: Family::Collective,
             layout,
             takes_displacements,
+            blocks: [0; 2],
             is_reduction: self.is_reduction,
             is_limited: true,
         }
@@ -208,7 +246,7 @@ impl<'c> Collective<'c> {
         // SAFETY: the caller's promise.
         unsafe {
             launch_brief(&self.permit, &self.plan(layout, [false; 2]), input, output, |launch| {
-                self.request(launch, [std::ptr::null(); 4], call)
+                self.request(launch, [std::ptr::null(); 4], [None; 2], call)
             })
         }
     }
@@ -221,20 +259,30 @@ impl<'c> Collective<'c> {
         sides: Sides<'_, '_, '_>,
         call: &mut dyn FnMut(Arguments) -> c_int,
     ) -> Result<Handle> {
-        let Sides { input, output, blocks, kept } = sides;
+        let block_lens = if self.is_reduction { [0; 2] } else { sides.block_lens(layout) };
+        let Sides { input, output, blocks, kept, .. } = sides;
         let plan =
             self.plan(layout, blocks.as_ref().map_or([false; 2], |it| it.takes_displacements));
+        let plan = Plan { blocks: block_lens, ..plan };
         launch(&self.permit, &plan, input, output, |launch| {
             if let Some(anchor) = self.comm.anchor(launch.permit())? {
                 launch.keep(Box::new(anchor));
             }
             kept.into_iter().for_each(|value| launch.keep(value));
+            let (mut input_slab, output_slab) = (launch.input_slab()?, launch.output_slab()?);
+            let [is_input_packed, is_output_packed] = launch.are_packed();
+            // Slabs are counted in the order of the message, wherever they lie.
+            let is_input_in_order = is_input_packed || input_slab.is_some();
+            let is_output_in_order = is_output_packed || output_slab.is_some();
+            if input_slab.is_some() || output_slab.is_some() {
+                input_slab = Some(Slab::beside_another(launch.permit(), layout, input_slab)?);
+            }
+            let slabs = [input_slab.as_ref(), output_slab.as_ref()];
             let arrays = match &blocks {
                 Some(Division { blocks: [sent, received], units, .. }) => {
-                    let [is_input_packed, is_output_packed] = launch.are_packed();
                     let arrays = sent
-                        .arrays(is_input_packed, *units)
-                        .chain(received.arrays(is_output_packed, *units));
+                        .arrays(is_input_in_order, *units, slabs[0])
+                        .chain(received.arrays(is_output_in_order, *units, slabs[1]));
                     let (first, skip) = (launch.keep_arrays(arrays), 2 * sent.peers());
                     [0, sent.peers(), skip, skip + received.peers()]
                         .map(|at| first.wrapping_add(at))
@@ -242,7 +290,7 @@ impl<'c> Collective<'c> {
                 None => [std::ptr::null(); 4],
             };
             // SAFETY: the caller's promise, and the operation keeps the arrays.
-            unsafe { self.request(launch, arrays, call) }
+            unsafe { self.request(launch, arrays, slabs, call) }
         })
     }
 
@@ -253,6 +301,7 @@ impl<'c> Collective<'c> {
         &self,
         launch: &mut Launch<'_>,
         [send_counts, send_starts, receive_counts, receive_starts]: [*const c_int; 4],
+        [input_slab, output_slab]: [Option<&Slab<'_>>; 2],
         call: &mut dyn FnMut(Arguments) -> c_int,
     ) -> Result<()> {
         if let Some(watch) = launch.watch() {
@@ -268,8 +317,9 @@ impl<'c> Collective<'c> {
                 call(Arguments {
                     send,
                     receive,
-                    datatype,
-                    receiving,
+                    sent: Unit::new(input_slab, datatype),
+                    forwarded: Unit::new(output_slab, datatype),
+                    received: Unit::new(output_slab, receiving),
                     send_counts,
                     send_starts,
                     receive_counts,
@@ -292,7 +342,40 @@ impl<'c> Collective<'c> {
 impl<'p, 'i, 'o> Sides<'p, 'i, 'o> {
     #[inline]
     pub(super) fn new(input: Option<&'p mut Part<'i>>, output: Option<&'p mut Part<'o>>) -> Self {
-        Self { input, output, blocks: None, kept: None }
+        Self { input, output, blocks: None, movement: Movement::default(), kept: None }
+    }
+
+    /// For a call that only moves blocks, and takes each side in its [`Unit`]. A side without counts
+    /// has `count` elements in each.
+    #[inline]
+    pub(super) fn moving(self, count: c_int) -> Self {
+        Self { movement: Movement { count: count as usize, forwards: false }, ..self }
+    }
+
+    /// Says whether MPI may pass on what it has received, from the output.
+    #[inline]
+    pub(super) fn forwarding(self, forwards: bool) -> Self {
+        Self { movement: Movement { forwards, ..self.movement }, ..self }
+    }
+
+    /// For each side that is a sub-block, a number that divides the length of each of its blocks.
+    /// It is 0 where MPI needs the elements end to end.
+    fn block_lens(&self, layout: &Layout) -> [usize; 2] {
+        let Movement { count, forwards } = self.movement;
+        let shortest = || self.blocks.as_ref()?.blocks[1].shortest();
+        let may_be_in_place = [
+            self.input.as_ref().is_some_and(|part| part.is_sub_block()),
+            self.output.as_ref().is_some_and(|part| part.is_sub_block())
+                && (!forwards || Slab::can_forward(layout, shortest())),
+        ];
+        let divisor = |side: usize| self.blocks.as_ref()?.blocks[side].common_divisor();
+        [0, 1].map(|side| {
+            if may_be_in_place[side] && Slab::suits_collectives() {
+                divisor(side).unwrap_or(count)
+            } else {
+                0
+            }
+        })
     }
 
     /// The parts, if there are any, all are brief, and the operation needs nothing else.

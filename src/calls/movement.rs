@@ -53,9 +53,17 @@ impl Collective<'_> {
         };
         // SAFETY: see the module's comment.
         unsafe {
-            self.start::<T>(sides, |a| {
-                let address = if is_root { a.send } else { a.receive };
-                ffi::MPI_Ibcast(address, count, a.datatype, a.root, a.comm, a.request)
+            self.start::<T>(sides.moving(count).forwarding(true), |a| {
+                let (address, unit) =
+                    if is_root { (a.send, a.sent) } else { (a.receive, a.forwarded) };
+                ffi::MPI_Ibcast(
+                    address,
+                    unit.count(count),
+                    unit.datatype,
+                    a.root,
+                    a.comm,
+                    a.request,
+                )
             })
         }
     }
@@ -89,39 +97,24 @@ impl Collective<'_> {
         let has_root = self.has_root();
         // SAFETY: see the module's comment.
         unsafe {
-            self.start::<T>(sides, |a| {
-                let (send, receive, datatype, root, comm) =
-                    (a.send, a.receive, a.datatype, a.root, a.comm);
+            self.start::<T>(sides.moving(count).forwarding(!has_root), |a| {
+                let (send, receive, root, comm) = (a.send, a.receive, a.root, a.comm);
                 let (lens, starts, request) = (a.receive_counts, a.receive_starts, a.request);
+                let unit = if has_root { a.received } else { a.forwarded };
+                let (sent, from) = (a.sent.count(count), a.sent.datatype);
+                let (room, into) = (unit.count(count), unit.datatype);
                 match (has_root, counts) {
-                    (true, Counts::Equal) => ffi::MPI_Igather(
-                        send,
-                        count,
-                        datatype,
-                        receive,
-                        count,
-                        a.receiving,
-                        root,
-                        comm,
-                        request,
-                    ),
+                    (true, Counts::Equal) => {
+                        ffi::MPI_Igather(send, sent, from, receive, room, into, root, comm, request)
+                    }
                     (true, Counts::Variable) => ffi::MPI_Igatherv(
-                        send,
-                        count,
-                        datatype,
-                        receive,
-                        lens,
-                        starts,
-                        a.receiving,
-                        root,
-                        comm,
-                        request,
+                        send, sent, from, receive, lens, starts, into, root, comm, request,
                     ),
-                    (false, Counts::Equal) => ffi::MPI_Iallgather(
-                        send, count, datatype, receive, count, datatype, comm, request,
-                    ),
+                    (false, Counts::Equal) => {
+                        ffi::MPI_Iallgather(send, sent, from, receive, room, into, comm, request)
+                    }
                     (false, Counts::Variable) => ffi::MPI_Iallgatherv(
-                        send, count, datatype, receive, lens, starts, datatype, comm, request,
+                        send, sent, from, receive, lens, starts, into, comm, request,
                     ),
                 }
             })
@@ -155,33 +148,17 @@ impl Collective<'_> {
         let sides = if counts == Counts::Variable { sides.divided(blocks, None) } else { sides };
         // SAFETY: see the module's comment.
         unsafe {
-            self.start::<T>(sides, |a| {
-                let (send, receive, datatype, root, comm) =
-                    (a.send, a.receive, a.datatype, a.root, a.comm);
+            self.start::<T>(sides.moving(count), |a| {
+                let (send, receive, root, comm) = (a.send, a.receive, a.root, a.comm);
                 let (lens, starts, request) = (a.send_counts, a.send_starts, a.request);
+                let (sent, from) = (a.sent.count(count), a.sent.datatype);
+                let (room, into) = (a.received.count(count), a.received.datatype);
                 match counts {
                     Counts::Equal => ffi::MPI_Iscatter(
-                        send,
-                        count,
-                        datatype,
-                        receive,
-                        count,
-                        a.receiving,
-                        root,
-                        comm,
-                        request,
+                        send, sent, from, receive, room, into, root, comm, request,
                     ),
                     Counts::Variable => ffi::MPI_Iscatterv(
-                        send,
-                        lens,
-                        starts,
-                        datatype,
-                        receive,
-                        count,
-                        a.receiving,
-                        root,
-                        comm,
-                        request,
+                        send, lens, starts, from, receive, room, into, root, comm, request,
                     ),
                 }
             })
@@ -198,12 +175,15 @@ impl Collective<'_> {
             self.check_equal_blocks("send", input.count(), input.count().div_ceil(self.size()))?;
         check_len("receive", output.count(), input.count())?;
         self.describe(|| shape::same("alltoall", count as usize));
+        // Libraries pass blocks on through the output only if they are a few hundred bytes long.
+        let may_forward = count as usize * size_of::<T>() <= 4096;
+        let sides = Sides::new(Some(input.part()), Some(output.part()));
         // SAFETY: see the module's comment.
         unsafe {
-            self.start::<T>(Sides::new(Some(input.part()), Some(output.part())), |a| {
-                ffi::MPI_Ialltoall(
-                    a.send, count, a.datatype, a.receive, count, a.datatype, a.comm, a.request,
-                )
+            self.start::<T>(sides.moving(count).forwarding(may_forward), |a| {
+                let (sent, from) = (a.sent.count(count), a.sent.datatype);
+                let (room, into) = (a.forwarded.count(count), a.forwarded.datatype);
+                ffi::MPI_Ialltoall(a.send, sent, from, a.receive, room, into, a.comm, a.request)
             })
         }
     }
@@ -231,11 +211,11 @@ impl Collective<'_> {
                     a.send,
                     a.send_counts,
                     a.send_starts,
-                    a.datatype,
+                    a.sent.datatype,
                     a.receive,
                     a.receive_counts,
                     a.receive_starts,
-                    a.receiving,
+                    a.received.datatype,
                     a.comm,
                     a.request,
                 )

@@ -37,31 +37,17 @@ impl Collective<'_> {
         let sides = Sides::new(Some(input.part()), Some(output.part())).divided(None, blocks);
         // SAFETY: see the module's comment.
         unsafe {
-            self.start::<T>(sides, |a| {
-                let (send, receive, datatype, comm, request) =
-                    (a.send, a.receive, a.datatype, a.comm, a.request);
+            self.start::<T>(sides.moving(count), |a| {
+                let (send, receive, comm, request) = (a.send, a.receive, a.comm, a.request);
                 let (lens, starts) = (a.receive_counts, a.receive_starts);
+                let (sent, from) = (a.sent.count(count), a.sent.datatype);
+                let (room, into) = (a.received.count(count), a.received.datatype);
                 match counts {
                     Counts::Equal => ffi::MPI_Ineighbor_allgather(
-                        send,
-                        count,
-                        datatype,
-                        receive,
-                        count,
-                        a.receiving,
-                        comm,
-                        request,
+                        send, sent, from, receive, room, into, comm, request,
                     ),
                     Counts::Variable => ffi::MPI_Ineighbor_allgatherv(
-                        send,
-                        count,
-                        datatype,
-                        receive,
-                        lens,
-                        starts,
-                        a.receiving,
-                        comm,
-                        request,
+                        send, sent, from, receive, lens, starts, into, comm, request,
                     ),
                 }
             })
@@ -107,11 +93,11 @@ impl Collective<'_> {
                     a.send,
                     a.send_counts,
                     a.send_starts,
-                    a.datatype,
+                    a.sent.datatype,
                     a.receive,
                     a.receive_counts,
                     a.receive_starts,
-                    a.receiving,
+                    a.received.datatype,
                     a.comm,
                     a.request,
                 )

@@ -58,10 +58,17 @@ impl Manner {
             family,
             layout,
             takes_displacements: [false; 2],
+            blocks: [0; 2],
             is_reduction: false,
             is_limited: !self.is_persistent,
         })
     }
+}
+
+/// `plan` for a `part` that may go in place as a sub-block, which takes messages of all of it.
+fn allowing_sub_block(plan: Plan, part: &Part<'_>, messages: &[Message<'_>]) -> Plan {
+    let is_uncut = messages.iter().all(|(_, elements)| *elements == (0..part.count()));
+    Plan { blocks: [if is_uncut { part.count() } else { 0 }; 2], ..plan }
 }
 
 /// Only a receive can have a wildcard.
@@ -127,6 +134,7 @@ fn send_part(
     messages: &[Message<'_>],
 ) -> Result<Handle> {
     let plan = manner.plan(permit, Family::Send, layout, messages)?;
+    let plan = allowing_sub_block(plan, input, messages);
     assert!(messages.iter().all(|(_, elements)| elements.end <= input.count()));
     launch(permit, &plan, Some(input), None, |launch| {
         // SAFETY: that was just checked.
@@ -149,6 +157,17 @@ unsafe fn start_send(
     if let Some(watch) = launch.watch() {
         // SAFETY: the caller's promise.
         unsafe { watch.send(permit, comm, peer.rank(), address.cast(), elements.len()) };
+    }
+    if launch.has_input_slab() {
+        std::hint::cold_path();
+        let slab = launch.input_slab()?.expect("it is in place");
+        let (count, datatype) = (slab.count(), slab.datatype());
+        // SAFETY: the message is all of the input, which the operation keeps.
+        return unsafe {
+            launch.request(comm, |request| {
+                start(address, count, datatype, peer.rank(), manner.tag, comm.raw(), request)
+            })
+        };
     }
     // SAFETY: the caller's promise, and the operation keeps the input.
     layout.describe(
@@ -221,6 +240,7 @@ fn receive_part(
     messages: &[Message<'_>],
 ) -> Result<Handle> {
     let plan = manner.plan(permit, Family::Receive, layout, messages)?;
+    let plan = allowing_sub_block(plan, output, messages);
     launch(permit, &plan, None, Some(output), |launch| {
         messages.iter().try_for_each(|message| start_receive(launch, manner.tag, message))
     })

@@ -127,6 +127,7 @@ impl Collective<'_> {
             output: Some(output.part()),
             blocks,
             kept: boxed(function),
+            ..Sides::default()
         };
         // SAFETY: see the module's comment.
         unsafe {

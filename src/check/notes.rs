@@ -14,6 +14,7 @@ use super::letters::{Letter, Origin};
 use super::lineage::{self, Lineage};
 use super::post::post;
 use super::types::Type;
+use crate::guard::Rows;
 use crate::sys::lock;
 use crate::wire::Permit;
 
@@ -35,6 +36,8 @@ pub(super) struct Sending<'a> {
     pub(super) element: Type,
     pub(super) address: *const u8,
     pub(super) count: usize,
+    /// Set if the elements are a sub-block in place.
+    pub(super) rows: Option<&'a Rows>,
 }
 
 pub(super) fn ledger() -> MutexGuard<'static, Ledger> {
@@ -52,9 +55,9 @@ impl Sending<'_> {
         number: u32,
         origin: impl FnOnce() -> Origin,
     ) {
-        let Self { lineage, peer, tag, element, address, count } = *self;
+        let Self { lineage, peer, tag, element, address, count, rows } = *self;
         // SAFETY: the caller's promise.
-        let Some(sample) = (unsafe { element.sample(permit, address, count) }) else {
+        let Some(sample) = (unsafe { element.sample_within(permit, rows, address, count) }) else {
             return announce_unnoted(permit, lineage, peer);
         };
         if lock(&TOLD).insert((peer, number)) {

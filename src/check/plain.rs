@@ -249,7 +249,7 @@ unsafe fn send(
             ]);
             let origin =
                 || Origin { call: call.into(), site: String::new(), element: name, element_bytes };
-            Sending { lineage, peer, tag, element, address: data.cast(), count }
+            Sending { lineage, peer, tag, element, address: data.cast(), count, rows: None }
                 .announce(permit, number, origin);
             Some(())
         });

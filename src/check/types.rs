@@ -12,6 +12,7 @@ use super::judge::signature::{Sequence, Signature};
 use super::judge::{digest, digest_bytes};
 use super::post::or_die;
 use crate::error::Result;
+use crate::guard::Rows;
 use crate::sys::lock;
 use crate::wire::{Layout, Permit, checked, envelope};
 
@@ -67,6 +68,35 @@ impl Type {
     pub(super) fn name(&self, _: &Permit) -> Option<String> {
         // SAFETY: the permit allows the calls, and the datatype is live.
         unsafe { (envelope(self.datatype).ok()? == [0; 3]).then(|| name(self.datatype).ok())? }
+    }
+
+    /// As `sample`, where with `rows`, the elements are the first `count` of that sub-block.
+    ///
+    /// # Safety
+    /// They must be readable, from the first row on at `address`.
+    pub(super) unsafe fn sample_within(
+        &self,
+        permit: &Permit,
+        rows: Option<&Rows>,
+        address: *const u8,
+        count: usize,
+    ) -> Option<u64> {
+        // SAFETY: the caller's promise.
+        let Some(rows) = rows else { return unsafe { self.sample(permit, address, count) } };
+        let (size, first) = (self.extent as usize, rows.first());
+        let (in_row, sampled) = (first.len() / size, SAMPLE.div_ceil(self.packed).min(count));
+        // A message of just the two ends has the same sample.
+        let mut ends = Vec::<u8>::with_capacity(2 * sampled * size);
+        let taken = (0..sampled).chain(sampled.max(count - sampled)..count);
+        // SAFETY: the caller's promise, and `ends` has room for what is taken.
+        unsafe {
+            for (position, index) in taken.enumerate() {
+                let offset = rows.get(index / in_row)?.start - first.start + index % in_row * size;
+                let target = ends.as_mut_ptr().add(position * size);
+                address.add(offset).copy_to_nonoverlapping(target, size);
+            }
+            self.sample(permit, ends.as_ptr(), count.min(2 * sampled))
+        }
     }
 
     /// A hash of both ends of the message. `None` if an element is too long to pack for that.

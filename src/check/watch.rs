@@ -19,6 +19,7 @@ use super::types::Type;
 use super::waits::Awaited;
 use super::{alarm, desk};
 use crate::error::Result;
+use crate::guard::Rows;
 use crate::label::{Label, Peers};
 use crate::wire::{Comm, Layout, Permit};
 
@@ -34,6 +35,8 @@ pub(crate) struct Watch {
     /// The messages that have been received, and whose notes have not been found.
     arrivals: SmallVec<[Arrived; 1]>,
     is_blamed: bool,
+    /// Set if each message is a sub-block in place.
+    rows: Option<Arc<Rows>>,
 }
 
 struct Leg {
@@ -58,7 +61,20 @@ impl Watch {
     #[inline(never)]
     pub(crate) fn new(label: Label, layout: &'static Layout) -> Box<Self> {
         let (legs, arrivals) = (SmallVec::new(), SmallVec::new());
-        Box::new(Self { label, layout, legs, agreement: None, arrivals, is_blamed: false })
+        Box::new(Self {
+            label,
+            layout,
+            legs,
+            agreement: None,
+            arrivals,
+            is_blamed: false,
+            rows: None,
+        })
+    }
+
+    /// Says that the elements lie in `rows`, and not end to end.
+    pub(crate) fn set_rows(&mut self, rows: Option<Arc<Rows>>) {
+        self.rows = rows;
     }
 
     fn tag(&self) -> Tag {
@@ -96,7 +112,8 @@ impl Watch {
             element: layout.name().into(),
             element_bytes: element.packed as u64,
         };
-        let sending = Sending { lineage, peer, tag: self.tag(), element, address, count };
+        let rows = self.rows.as_deref();
+        let sending = Sending { lineage, peer, tag: self.tag(), element, address, count, rows };
         // SAFETY: the caller's promise.
         unsafe { sending.announce(permit, notes::origin_number(addresses), origin) };
     }
@@ -140,7 +157,8 @@ impl Watch {
             (Envelope { comm: lineage.id, source, tag }, Type::of(permit, self.layout));
         let message = count.and_then(|count| {
             // SAFETY: the caller's promise.
-            let sample = unsafe { element.sample(permit, *address, count) }?;
+            let sample =
+                unsafe { element.sample_within(permit, self.rows.as_deref(), *address, count) }?;
             Some(Message { envelope, bytes: (count * element.packed) as u64, sample })
         });
         self.arrivals.push(Arrived { envelope, message, missed_since: None });

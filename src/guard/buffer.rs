@@ -8,8 +8,9 @@ use super::mailbox::Fault;
 use super::memory::{Lapse, Memory, Protection, Refused, View};
 use super::pages::{Page, Views};
 use super::receives::Receive;
-use super::span::{Runs, Span, merged, pages_around};
-use super::state::{Closing, Refresh, State};
+use super::runs::Runs;
+use super::span::{Span, merged, pages_around};
+use super::state::{Closing, Refresh, State, divert_rows};
 use crate::sync::{AtomicU8, Mutex, Ordering, lock};
 
 const SENDING: u8 = 1;
@@ -20,7 +21,7 @@ const CLOSED: u8 = 8;
 /// A send's hold on bytes, until [`Guard::release_send`].
 #[derive(Debug)]
 pub(crate) struct SendClaim {
-    bytes: Span,
+    runs: Runs,
     pages: Span,
     id: u64,
 }
@@ -36,7 +37,7 @@ pub(crate) struct Released {
     /// The send's bytes were written unseen, on a page that was diverted for a neighbour.
     pub(crate) was_written: bool,
     /// The receive's claim on the memory that the buffer was handed over to, and its runs.
-    pub(crate) successor: Option<(ReceiveClaim, Runs)>,
+    pub(crate) successor: Option<(ReceiveClaim, Vec<Span>)>,
 }
 
 #[derive(Debug)]
@@ -150,6 +151,13 @@ impl<M: Memory, L: Clone> Guard<M, L> {
         self.with(|locked| locked.state.receives.find(&bytes, |_| true).is_some())
     }
 
+    /// Whether an operation with `intent` may claim `runs` with no ruling on any of them.
+    pub(crate) fn is_free(&self, runs: &Runs, intent: Intent) -> bool {
+        self.with(|Locked { state, .. }| {
+            !state.receives.meet(runs) && (!intent.writes() || state.sends.is_unread(runs))
+        })
+    }
+
     /// A span around `offset` in which `intent` is allowed until the next claim. It may be empty.
     pub(crate) fn clear_span(&self, offset: usize, intent: Intent) -> Span {
         self.with(|locked| locked.state.clear_span(offset, intent))
@@ -184,11 +192,12 @@ impl<M: Memory, L: Clone> Guard<M, L> {
     /// Write-protects `pages` so that MPI can read `bytes` from the wire view.
     pub(crate) fn claim_send(
         &self,
-        bytes: Span,
+        bytes: impl Into<Runs>,
         pages: Span,
         refresh: &Refresh,
         label: L,
     ) -> Result<SendClaim, Refused> {
+        let bytes = bytes.into();
         self.update(|Locked { state, .. }| {
             state.refresh(&self.memory, &bytes, refresh)?;
             self.check_budget(state, &bytes)?;
@@ -201,11 +210,12 @@ impl<M: Memory, L: Clone> Guard<M, L> {
     /// diverts them all.
     pub(crate) fn claim_diverted(
         &self,
-        bytes: Span,
+        bytes: impl Into<Runs>,
         may_copy: bool,
         label: L,
     ) -> Result<SendClaim, Refused> {
-        if !may_copy && self.memory.seam_after(bytes.start) < bytes.end {
+        let bytes = bytes.into();
+        if !may_copy && self.memory.seam_after(bytes.hull().start) < bytes.hull().end {
             return Err(Refused);
         }
         self.update(|Locked { state, .. }| {
@@ -218,28 +228,34 @@ impl<M: Memory, L: Clone> Guard<M, L> {
         })
     }
 
-    fn divert(&self, state: &mut State<L>, bytes: &Span) -> Result<Span, Refused> {
-        let pages = pages_around(bytes, self.memory.page_size());
+    fn divert(&self, state: &mut State<L>, bytes: &Runs) -> Result<Span, Refused> {
+        let pages = pages_around(&bytes.hull(), self.memory.page_size());
         if state.pages.states().runs(pages.clone()).any(|(_, page)| !page.is_diverted()) {
             self.check_budget(state, bytes)?;
         }
-        state.pages.divert(&self.memory, pages.clone(), |_| true).map(|_| pages)
+        let is_sent = |page: &Span| bytes.find(page).is_some();
+        match bytes {
+            Runs::One(_) => _ = state.pages.divert(&self.memory, pages.clone(), |_| true)?,
+            _ => divert_rows(&mut state.pages, &self.memory, pages.clone(), |_| true, is_sent)?,
+        }
+        Ok(pages)
     }
 
-    fn check_budget(&self, state: &State<L>, bytes: &Span) -> Result<(), Refused> {
-        let is_affordable = state.sends.has_exactly(bytes) || self.memory.has_mappings_to_spare();
+    fn check_budget(&self, state: &State<L>, bytes: &Runs) -> Result<(), Refused> {
+        let is_repeat = matches!(bytes, Runs::One(range) if state.sends.has_exactly(range));
+        let is_affordable = is_repeat || self.memory.has_mappings_to_spare();
         if is_affordable { Ok(()) } else { Err(Refused) }
     }
 
     fn add_send(
         &self,
         state: &mut State<L>,
-        bytes: Span,
+        runs: Runs,
         pages: Span,
         label: L,
     ) -> Result<SendClaim, Refused> {
         state.pages.cover(&self.memory, pages.clone(), Page::SEND)?;
-        Ok(SendClaim { id: state.sends.add(bytes.clone(), label), bytes, pages })
+        Ok(SendClaim { id: state.sends.add(runs.clone(), label), runs, pages })
     }
 
     /// Keeps safe code off `runs`. With `direct`, it tries to ready the wire view for MPI to
@@ -253,9 +269,7 @@ impl<M: Memory, L: Clone> Guard<M, L> {
     ) -> (ReceiveClaim, bool) {
         self.update(|Locked { state, .. }| {
             let is_direct = direct.is_some_and(|refresh| {
-                runs.as_slice().iter().all(|run| {
-                    state.sends.is_unread(run) && state.refresh(&self.memory, run, refresh).is_ok()
-                })
+                state.sends.is_unread(&runs) && state.refresh(&self.memory, &runs, refresh).is_ok()
             });
             let receive = Receive { label, runs, is_direct, closed: Vec::new(), has_failed: false };
             (ReceiveClaim(state.receives.add(receive)), is_direct)
@@ -311,17 +325,20 @@ impl<M: Memory, L: Clone> Guard<M, L> {
         bytes: &Span,
         read: impl FnOnce() -> Result<(), Refused>,
     ) -> Result<(), Refused> {
-        self.update(|Locked { state, .. }| self.divert(state, bytes).and_then(|_| read()))
+        self.update(|Locked { state, .. }| {
+            self.divert(state, &bytes.clone().into()).and_then(|_| read())
+        })
     }
 
     /// With `compare`, it looks for writes that no fault could show.
     pub(crate) fn release_send(&self, claim: SendClaim, compare: bool) -> Released {
-        let SendClaim { bytes, pages, id } = claim;
+        let SendClaim { runs, pages, id } = claim;
         self.update(|Locked { state, has_waiters, .. }| {
-            let was_holding = state.sends.remove(bytes.clone(), id);
+            let was_holding = state.sends.remove(runs.clone(), id);
             let was_written = was_holding && compare && {
-                let unguarded = state.pages.select(bytes, Page::is_diverted);
-                !unguarded.into_iter().all(|piece| self.memory.views_agree(piece))
+                let unguarded = state.pages.select(runs.hull(), Page::is_diverted);
+                let mut sent = unguarded.into_iter().flat_map(|pages| runs.within(pages));
+                !sent.all(|piece| self.memory.views_agree(piece))
             };
             state.pages.uncover(&self.memory, pages, Page::SEND);
             Released { had_waiters: std::mem::take(has_waiters), was_written, successor: None }
@@ -342,7 +359,8 @@ impl<M: Memory, L: Clone> Guard<M, L> {
             state.show(&self.memory, key);
             state.open(&self.memory, key);
             let receive = state.receives.get_mut(key);
-            let successor = is_handed_over.then(|| (ReceiveClaim(key), receive.runs.clone()));
+            let successor =
+                is_handed_over.then(|| (ReceiveClaim(key), receive.runs.iter().collect()));
             match failure {
                 Some(label) => {
                     (receive.label, receive.has_failed, receive.is_direct) = (label, true, false);
@@ -367,7 +385,7 @@ impl<M: Memory, L: Clone> Guard<M, L> {
         let State { receives, pages, .. } = &locked.state;
         successor.update(|locked| locked.state.receives = receives.for_other_memory());
 
-        let pending = receives.pending().flat_map(|(_, it)| it.runs.as_slice().iter().cloned());
+        let pending = receives.pending().flat_map(|(_, it)| it.runs.iter());
         let (views, mut start) = (Views { pages: Some(pages), writes: false }, 0);
         for run in merged(pending.chain(std::iter::once(in_use..usize::MAX)).collect()) {
             views.for_each_piece(start..run.start, &mut copy);

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::decision::Blocker;
-use super::span::{Runs, Span};
+use super::runs::Runs;
+use super::span::{Span, intersection};
 
 /// Receives with a key below this are searched one by one, and the others through an index. A few
 /// receives therefore cost nothing for each of their runs, and many cost an access no more.
@@ -29,6 +30,8 @@ pub(super) struct Receives<L> {
     free: Vec<usize>,
     /// The end and the key of each run, by its start.
     index: BTreeMap<usize, (usize, usize)>,
+    /// The keys from `UNINDEXED` up that have rows, of which the index would hold too many.
+    with_rows: Vec<usize>,
     count: usize,
 }
 
@@ -40,7 +43,13 @@ impl<L: Clone> Receive<L> {
 
 impl<L: Clone> Receives<L> {
     pub(super) fn new() -> Self {
-        Self { entries: Vec::new(), free: Vec::new(), index: BTreeMap::new(), count: 0 }
+        Self {
+            entries: Vec::new(),
+            free: Vec::new(),
+            index: BTreeMap::new(),
+            with_rows: Vec::new(),
+            count: 0,
+        }
     }
 
     #[inline]
@@ -57,8 +66,10 @@ impl<L: Clone> Receives<L> {
             self.entries.len() - 1
         });
         if key >= UNINDEXED {
-            let runs = receive.runs.as_slice().iter();
-            self.index.extend(runs.map(|run| (run.start, (run.end, key))));
+            match &receive.runs {
+                Runs::Rows(_) => self.with_rows.push(key),
+                runs => self.index.extend(runs.iter().map(|run| (run.start, (run.end, key)))),
+            }
         }
         self.entries[key] = Some(receive);
         self.count += 1;
@@ -68,8 +79,9 @@ impl<L: Clone> Receives<L> {
     #[inline]
     pub(super) fn remove(&mut self, key: usize) {
         if key >= UNINDEXED {
-            for run in self.entries[key].iter().flat_map(|receive| receive.runs.as_slice()) {
-                self.index.remove(&run.start);
+            match self.entries[key].as_ref().map(|receive| &receive.runs) {
+                Some(Runs::Rows(_)) | None => self.with_rows.retain(|other| *other != key),
+                Some(runs) => runs.iter().for_each(|run| _ = self.index.remove(&run.start)),
             }
             self.free.push(key);
         }
@@ -93,9 +105,19 @@ impl<L: Clone> Receives<L> {
         entries.filter_map(|(key, entry)| Some((key, entry.as_ref().filter(|it| !it.has_failed)?)))
     }
 
-    fn unindexed(&self) -> impl Iterator<Item = (usize, &[Span])> {
-        let entries = self.entries.iter().take(UNINDEXED).enumerate();
-        entries.filter_map(|(key, entry)| Some((key, entry.as_ref()?.runs.as_slice())))
+    fn unindexed(&self) -> impl Iterator<Item = (usize, &Runs)> {
+        let keys = (0..self.entries.len().min(UNINDEXED)).chain(self.with_rows.iter().copied());
+        keys.filter_map(|key| Some((key, &self.entries[key].as_ref()?.runs)))
+    }
+
+    /// Those of each receive that has rows.
+    pub(super) fn rows(&self) -> impl Iterator<Item = &Runs> {
+        self.unindexed().map(|(_, runs)| runs).filter(|runs| runs.is_rows())
+    }
+
+    /// Whether a receive writes any of `runs`.
+    pub(super) fn meet(&self, runs: &Runs) -> bool {
+        self.entries.iter().flatten().any(|receive| receive.runs.meets(runs))
     }
 
     /// A receive into any of `bytes`, which are not empty, that is `chosen`: its key, and the run.
@@ -106,12 +128,8 @@ impl<L: Clone> Receives<L> {
         chosen: impl Fn(&Receive<L>) -> bool,
     ) -> Option<(usize, Span)> {
         for (key, runs) in self.unindexed() {
-            let run = match runs {
-                [only] => Some(only).filter(|run| run.end > bytes.start),
-                _ => runs.get(runs.partition_point(|run| run.end <= bytes.start)),
-            };
-            if let Some(run) = run.filter(|run| run.start < bytes.end && chosen(self.get(key))) {
-                return Some((key, run.clone()));
+            if let Some(run) = runs.find(bytes).filter(|_| chosen(self.get(key))) {
+                return Some((key, run));
             }
         }
         if self.index.is_empty() {
@@ -126,14 +144,10 @@ impl<L: Clone> Receives<L> {
 
     /// The longest span around `offset` that no receive writes, given that none writes there.
     pub(super) fn gap(&self, offset: usize) -> Span {
-        let mut start = self.index.range(..offset).next_back().map_or(0, |(_, (end, _))| *end);
-        let mut end = self.index.range(offset..).next().map_or(usize::MAX, |(start, _)| *start);
-        for (_, runs) in self.unindexed() {
-            let (before, after) = runs.split_at(runs.partition_point(|run| run.end <= offset));
-            start = before.last().map_or(start, |run| run.end.max(start));
-            end = after.first().map_or(end, |run| run.start.min(end));
-        }
-        start..end
+        let start = self.index.range(..offset).next_back().map_or(0, |(_, (end, _))| *end);
+        let end = self.index.range(offset..).next().map_or(usize::MAX, |(start, _)| *start);
+        self.unindexed()
+            .fold(start..end, |gap, (_, runs)| intersection(&gap, &runs.around(offset).0))
     }
 
     /// The same receives under the same keys, as staged ones that have closed nothing.

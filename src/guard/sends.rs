@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::decision::Blocker;
-use super::span::Span;
+use super::runs::Runs;
+use super::span::{Span, intersection};
 use super::steps::Steps;
 
 /// How many sends read a byte.
@@ -18,11 +19,28 @@ pub(super) struct Readers {
 /// A start, an end and an id.
 type Key = (usize, usize, u64);
 
+/// A send of more than one run. It is searched on its own, so it costs nothing for each of them.
+#[derive(Debug)]
+struct Scattered<L> {
+    id: u64,
+    runs: Runs,
+    label: L,
+    is_holding: bool,
+}
+
+impl<L: Clone> Scattered<L> {
+    fn blocker(&self, run: Span) -> Blocker<L> {
+        Blocker { label: self.label.clone(), bytes: run, is_receive: false }
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct Sends<L> {
     holding: BTreeMap<Key, L>,
     overtaken: BTreeMap<Key, L>,
+    /// It counts only the sends in those two.
     readers: Steps<Readers>,
+    scattered: Vec<Scattered<L>>,
     distinct: usize,
     next_id: u64,
 }
@@ -37,6 +55,7 @@ impl<L: Clone> Sends<L> {
             holding: BTreeMap::new(),
             overtaken: BTreeMap::new(),
             readers: Steps::default(),
+            scattered: Vec::new(),
             distinct: 0,
             next_id: 0,
         }
@@ -48,8 +67,31 @@ impl<L: Clone> Sends<L> {
         self.distinct
     }
 
-    pub(super) fn readers(&self) -> &Steps<Readers> {
-        &self.readers
+    /// Those of each send that has more than one run.
+    pub(super) fn scattered(&self) -> impl Iterator<Item = &Runs> {
+        self.scattered.iter().map(|send| &send.runs)
+    }
+
+    /// The readers of `offset`, and a span around it that has the same.
+    pub(super) fn readers_around(&self, offset: usize) -> (Span, Readers) {
+        let (mut span, mut readers) = self.readers.run_around(offset);
+        for send in &self.scattered {
+            let (piece, is_read) = send.runs.around(offset);
+            span = intersection(&span, &piece);
+            readers.holding += u32::from(is_read && send.is_holding);
+            readers.overtaken += u32::from(is_read && !send.is_holding);
+        }
+        (span, readers)
+    }
+
+    /// Cuts `bytes` into pieces, each with its readers.
+    pub(super) fn readers(&self, mut bytes: Span) -> impl Iterator<Item = (Span, Readers)> {
+        std::iter::from_fn(move || {
+            let start = Some(bytes.start).filter(|start| *start < bytes.end)?;
+            let (span, readers) = self.readers_around(start);
+            bytes.start = span.end.min(bytes.end);
+            Some((start..bytes.start, readers))
+        })
     }
 
     pub(super) fn has_exactly(&self, bytes: &Span) -> bool {
@@ -57,8 +99,13 @@ impl<L: Clone> Sends<L> {
         self.holding.range(keys.clone()).chain(self.overtaken.range(keys)).next().is_some()
     }
 
-    pub(super) fn add(&mut self, bytes: Span, label: L) -> u64 {
+    pub(super) fn add(&mut self, runs: Runs, label: L) -> u64 {
         self.next_id += 1;
+        let Runs::One(bytes) = runs else {
+            self.scattered.push(Scattered { id: self.next_id, runs, label, is_holding: true });
+            self.distinct += 1;
+            return self.next_id;
+        };
         self.distinct += usize::from(!self.has_exactly(&bytes));
         self.holding.insert((bytes.start, bytes.end, self.next_id), label);
         self.readers.update(bytes, |readers| Readers { holding: readers.holding + 1, ..readers });
@@ -66,7 +113,12 @@ impl<L: Clone> Sends<L> {
     }
 
     /// Returns whether writers were still waiting for this send.
-    pub(super) fn remove(&mut self, bytes: Span, id: u64) -> bool {
+    pub(super) fn remove(&mut self, runs: Runs, id: u64) -> bool {
+        let Runs::One(bytes) = runs else {
+            self.distinct -= 1;
+            let removed = self.scattered.extract_if(.., |send| send.id == id).next();
+            return removed.is_some_and(|send| send.is_holding);
+        };
         let key = (bytes.start, bytes.end, id);
         let was_holding = self.holding.remove(&key).is_some();
         self.overtaken.remove(&key);
@@ -80,6 +132,7 @@ impl<L: Clone> Sends<L> {
 
     /// Has writers pass every send.
     pub(super) fn overtake_all(&mut self) {
+        self.scattered.iter_mut().for_each(|send| send.is_holding = false);
         for (key, label) in std::mem::take(&mut self.holding) {
             self.readers.update(key.0..key.1, |readers| Readers {
                 holding: readers.holding - 1,
@@ -91,23 +144,36 @@ impl<L: Clone> Sends<L> {
 
     /// The first byte that a holding send reads.
     pub(super) fn holding_from(&self) -> Option<usize> {
-        self.holding.keys().next().map(|(start, ..)| *start)
+        let scattered = self.scattered.iter().filter(|send| send.is_holding);
+        let of_ranges = self.holding.keys().next().map(|(start, ..)| *start);
+        scattered.map(|send| send.runs.first().start).chain(of_ranges).min()
     }
 
-    /// Whether no send at all reads any of `bytes`.
+    /// Whether no send at all reads any of `runs`.
     #[inline]
-    pub(super) fn is_unread(&self, bytes: &Span) -> bool {
-        self.distinct == 0
-            || self.readers.runs(bytes.clone()).all(|(_, it)| it == Readers::default())
+    pub(super) fn is_unread(&self, runs: &Runs) -> bool {
+        self.distinct == 0 || !self.is_read(runs)
+    }
+
+    fn is_read(&self, runs: &Runs) -> bool {
+        let mut ranges = self.readers.runs(runs.hull());
+        ranges.any(|(piece, readers)| readers != Readers::default() && runs.find(&piece).is_some())
+            || self.scattered().any(|sent| sent.meets(runs))
     }
 
     pub(super) fn any(&self) -> Option<Blocker<L>> {
-        self.holding.iter().chain(&self.overtaken).next().map(blocker)
+        let range = self.holding.iter().chain(&self.overtaken).next().map(blocker);
+        range.or_else(|| self.scattered.first().map(|send| send.blocker(send.runs.first())))
     }
 
     /// A send that writers of `bytes` wait for.
     #[inline]
     pub(super) fn holding(&self, bytes: &Span) -> Option<Blocker<L>> {
+        for send in self.scattered.iter().filter(|send| send.is_holding) {
+            if let Some(run) = send.runs.find(bytes) {
+                return Some(send.blocker(run));
+            }
+        }
         if self.holding.is_empty() {
             return None;
         }

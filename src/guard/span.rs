@@ -1,26 +1,7 @@
 //! Ranges of bytes, and the pages that they lie on.
 
-use std::sync::Arc;
-
 /// Byte offsets into one buffer.
 pub(crate) type Span = std::ops::Range<usize>;
-
-/// Spans that are not empty, in ascending order and apart.
-#[derive(Debug, Clone)]
-pub(crate) enum Runs {
-    One(Span),
-    Many(Arc<[Span]>),
-}
-
-impl Runs {
-    #[inline]
-    pub(crate) fn as_slice(&self) -> &[Span] {
-        match self {
-            Self::One(run) => std::slice::from_ref(run),
-            Self::Many(runs) => runs,
-        }
-    }
-}
 
 pub(super) fn intersection(a: &Span, b: &Span) -> Span {
     let start = a.start.max(b.start);

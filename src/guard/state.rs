@@ -3,12 +3,15 @@
 use super::decision::{Blocker, Decision, Intent, Stance};
 use super::memory::{Lapse, Memory, Protection, Refused, View};
 use super::pages::{Page, Pages, Views};
-use super::receives::Receives;
+use super::receives::{Receive, Receives};
+use super::runs::Runs;
 use super::sends::Sends;
 use super::span::{Span, intersection, merged, pages_around, pages_within};
 
 /// After this many diverts, an operation rejoins all that it can, to give their mappings back.
 const DIVERTS_BEFORE_TIDYING: u32 = 64;
+/// The pages of a sub-block are diverted in about this many steps, each of which takes a mapping.
+const STEPS_OVER_ROWS: usize = 256;
 
 /// How an operation may bring the wire view of diverted pages up to date.
 #[derive(Debug, Clone)]
@@ -79,7 +82,11 @@ impl<L: Clone> State<L> {
             (Some(blocker), _) => return Decision::Wait(blocker),
         };
         let pages = pages_around(bytes, memory.page_size());
-        match (self.pages.divert(memory, pages, |page| is_in_the_way(page, intent)), overtaken) {
+        let diverted = self.pages.divert(memory, pages.clone(), |page| is_in_the_way(page, intent));
+        if matches!(diverted, Ok(true)) {
+            self.divert_ahead(memory, &pages, intent);
+        }
+        match (diverted, overtaken) {
             (Ok(_), Some(send)) => Decision::Diverted(send),
             (Ok(true), None) => Decision::Beside,
             (Ok(false), None) => Decision::Proceed,
@@ -87,16 +94,51 @@ impl<L: Clone> State<L> {
         }
     }
 
+    /// An access between two rows is seldom the last, and there may be more rows than mappings. So
+    /// the pages near `accessed` are opened with it, if they can be.
+    fn divert_ahead(&mut self, memory: &impl Memory, accessed: &Span, intent: Intent) {
+        let size = memory.page_size();
+        let hulls = self.sends.scattered().chain(self.receives.rows());
+        let hulls = hulls.map(|runs| pages_around(&runs.hull(), size));
+        let hit = hulls.filter(|hull| !intersection(hull, accessed).is_empty());
+        let Some(hull) = hit.max_by_key(Span::len) else { return };
+        let step = hull.len().div_ceil(STEPS_OVER_ROWS).next_multiple_of(size);
+        let near = intersection(&pages_around(accessed, step), &hull);
+
+        let is_shut = |page: Page| is_in_the_way(page, intent) && !page.is_diverted();
+        let (is_short, mut is_lapse) = (!memory.has_mappings_to_spare(), false);
+        let shut = self.pages.select(near, is_shut);
+        let chosen = some_pages(shut, size, |page| {
+            let closer = |receive: &Receive<L>| !receive.closed.is_empty();
+            if self.receives.find(page, |it| closer(it) && !it.runs.is_rows()).is_some() {
+                return false;
+            }
+            // A page that holds nothing but a row stays closed while there are mappings for that.
+            let is_own = self.receives.find(page, closer).is_some_and(|(key, row)| {
+                let is_last = row.end == self.receives.get(key).runs.hull().end;
+                row.start <= page.start && (page.end <= row.end || is_last)
+            });
+            is_lapse |= is_own && is_short;
+            !is_own || is_short
+        });
+        if is_lapse {
+            memory.report(Lapse::ReceiveNotClosed);
+        }
+        let _ = chosen
+            .into_iter()
+            .try_for_each(|run| self.pages.divert(memory, run, is_shut).map(drop));
+    }
+
     fn any_protector(&self) -> Blocker<L> {
         let mut closers = self.receives.pending().filter(|(_, it)| !it.closed.is_empty());
-        let receive = closers.next().map(|(_, it)| it.blocker(it.runs.as_slice()[0].clone()));
+        let receive = closers.next().map(|(_, it)| it.blocker(it.runs.first()));
         receive.or_else(|| self.sends.any()).expect("a protected page has an operation")
     }
 
     /// A span around `offset` in which `intent` needs no ruling. It is empty if it does there.
     pub(super) fn clear_span(&self, offset: usize, intent: Intent) -> Span {
         let (pages, page) = self.pages.states().run_around(offset);
-        let (unsent, readers) = self.sends.readers().run_around(offset);
+        let (unsent, readers) = self.sends.readers_around(offset);
         let is_sent = intent.writes() && readers.holding > 0;
         let is_received = self.receives.find(&(offset..offset + 1), |_| true).is_some();
         if is_sent || is_received || is_in_the_way(page, intent) {
@@ -113,18 +155,23 @@ impl<L: Clone> State<L> {
         // A send may also protect the unused end of its last huge page.
         let sent = start..self.pages.states().extent().end;
         let pages = pages_around(&sent, memory.page_size());
-        self.pages.divert(memory, pages, |page| page.sends > 0 && !page.is_diverted())?;
+        let is_sent = |page: &Span| !self.sends.is_unread(&page.clone().into());
+        let is_protected = |page: Page| page.sends > 0 && !page.is_diverted();
+        match self.sends.scattered().next() {
+            None => _ = self.pages.divert(memory, pages, is_protected)?,
+            Some(_) => divert_rows(&mut self.pages, memory, pages, is_protected, is_sent)?,
+        }
         self.sends.overtake_all();
         Ok(())
     }
 
-    /// Makes the wire view of `bytes` show what the user view does, unless MPI still needs what
+    /// Makes the wire view of `runs` show what the user view does, unless MPI still needs what
     /// is there.
     #[inline]
     pub(super) fn refresh(
         &mut self,
         memory: &impl Memory,
-        bytes: &Span,
+        runs: &Runs,
         terms: &Refresh,
     ) -> Result<(), Refused> {
         if self.pages.states().len() == 0 {
@@ -137,11 +184,12 @@ impl<L: Clone> State<L> {
                 let _ = self.rejoin(memory, run);
             }
         }
-        for piece in self.pages.select(bytes.clone(), Page::is_diverted) {
+        let diverted = self.pages.select(runs.hull(), Page::is_diverted);
+        for piece in diverted.into_iter().filter(|piece| runs.find(piece).is_some()) {
             if !terms.may_copy {
                 return Err(Refused);
             }
-            write_back(memory, &self.sends, piece)?;
+            write_back(memory, &self.sends, runs, piece)?;
         }
         Ok(())
     }
@@ -164,11 +212,11 @@ impl<L: Clone> State<L> {
         // Rejoining would close a receive's page again, under a slice that is beside it.
         let is_closed = pages.states().runs(run.clone()).any(|(_, page)| page.receives > 0);
         let is_written = receives.find(&run, |receive| receive.is_direct).is_some();
-        let is_read = sends.readers().runs(run.clone()).any(|(_, readers)| readers.overtaken > 0);
+        let is_read = sends.readers(run.clone()).any(|(_, readers)| readers.overtaken > 0);
         if is_closed || is_written || is_read || !memory.serves_faults() {
             return Err(Refused);
         }
-        pages.rejoin(memory, run.clone(), || write_back(memory, sends, run))
+        pages.rejoin(memory, run.clone(), || write_back(memory, sends, &run.clone().into(), run))
     }
 
     /// Closes pages for the receive with `key`, or none.
@@ -179,15 +227,16 @@ impl<L: Clone> State<L> {
         closing: &Closing,
     ) -> Result<(), Refused> {
         let mut spans = self.pages.select(closing.margin.clone(), |page| !page.is_diverted());
-        for run in self.receives.get(key).runs.as_slice() {
+        for run in self.receives.get(key).runs.iter() {
             let unused = run.end..run.end.next_multiple_of(memory.page_size());
             // Elements that were truncated may still be in flight, and are read when that ends.
             let is_last = run.end >= closing.in_use
                 && !unused.is_empty()
-                && self.sends.is_unread(&unused)
+                && self.sends.is_unread(&unused.clone().into())
                 && self.receives.find(&unused, |_| true).is_none();
             let end = if is_last { unused.end } else { run.end };
-            spans.push(pages_within(&(run.start..end), memory.page_size()));
+            let own = pages_within(&(run.start..end), memory.page_size());
+            spans.extend(Some(own).filter(|own| !own.is_empty()));
         }
         for pages in merged(spans) {
             let covered = match memory.has_mappings_to_spare() {
@@ -217,8 +266,10 @@ impl<L: Clone> State<L> {
         }
         // Another receive's margin may cover these elements. On a diverted page, no view could
         // then read them.
-        for run in receive.runs.as_slice() {
-            self.pages.open_diverted(memory, pages_around(run, memory.page_size()));
+        for diverted in self.pages.select(receive.runs.hull(), Page::is_diverted) {
+            for piece in receive.runs.within(diverted) {
+                self.pages.open_diverted(memory, pages_around(&piece, memory.page_size()));
+            }
         }
     }
 
@@ -230,12 +281,33 @@ impl<L: Clone> State<L> {
             return;
         }
         let views = Views { pages: Some(&self.pages), writes: true };
-        for run in receive.runs.as_slice() {
-            for diverted in self.pages.select(run.clone(), Page::is_diverted) {
-                views.for_each_piece(diverted, |view, piece| memory.copy_to(view, piece));
+        for diverted in self.pages.select(receive.runs.hull(), Page::is_diverted) {
+            for arrived in receive.runs.within(diverted) {
+                views.for_each_piece(arrived, |view, piece| memory.copy_to(view, piece));
             }
         }
     }
+}
+
+/// Those pages of `runs` that are `chosen`, as runs.
+fn some_pages(runs: Vec<Span>, size: usize, chosen: impl FnMut(&Span) -> bool) -> Vec<Span> {
+    let pages = runs.into_iter().flat_map(|run| run.step_by(size)).map(|at| at..at + size);
+    merged(pages.filter(chosen).collect())
+}
+
+/// Diverts the `chosen` of the `pages` that rows are sent from. A receive between the rows keeps
+/// the pages that it has closed, unless something `is_sent` from them.
+pub(super) fn divert_rows(
+    table: &mut Pages,
+    memory: &impl Memory,
+    pages: Span,
+    chosen: impl Fn(Page) -> bool,
+    is_sent: impl FnMut(&Span) -> bool,
+) -> Result<(), Refused> {
+    table.divert(memory, pages.clone(), |page| chosen(page) && page.receives == 0)?;
+    let closed = table.select(pages, |page| chosen(page) && page.receives > 0);
+    let mut sent = some_pages(closed, memory.page_size(), is_sent).into_iter();
+    sent.try_for_each(|run| table.divert(memory, run, &chosen).map(drop))
 }
 
 /// For an access that could not be diverted.
@@ -253,15 +325,17 @@ fn is_in_the_way(page: Page, intent: Intent) -> bool {
     }
 }
 
-/// Copies what was written to the diverted `bytes` to the wire view. Where a send reads that, they
-/// must be the same already.
+/// Copies what was written to `runs`, among the diverted `bytes`, to the wire view. Where a send
+/// reads that, they must be the same already.
 fn write_back<L: Clone>(
     memory: &impl Memory,
     sends: &Sends<L>,
+    runs: &Runs,
     bytes: Span,
 ) -> Result<(), Refused> {
     for written in memory.written(pages_around(&bytes, memory.page_size())) {
-        for (piece, readers) in sends.readers().runs(intersection(&written, &bytes)) {
+        let stale = runs.within(intersection(&written, &bytes));
+        for (piece, readers) in stale.flat_map(|stale| sends.readers(stale)) {
             if readers.holding + readers.overtaken == 0 {
                 memory.copy_to(View::Wire, piece);
             } else if !memory.views_agree(piece) {

@@ -13,7 +13,7 @@ use super::staging::Staging;
 use crate::config::OnConflict;
 use crate::counters::{self, Counter};
 use crate::error::Result;
-use crate::guard::{Closing, ReceiveClaim, Refresh, Runs, Span, pages_around, pages_within};
+use crate::guard::{Closing, ReceiveClaim, Refresh, Rows, Runs, Span, pages_around, pages_within};
 use crate::sys::{self, RunOff};
 
 /// The address of a lease of no bytes. MPICH refuses one that equals the input's.
@@ -31,6 +31,8 @@ pub(crate) struct Incoming {
     counter: Option<&'static Counter>,
     staging: Staging,
     target: Option<Target>,
+    /// For a sub-block that is in place. The first row is at `address`.
+    rows: Option<Arc<Rows>>,
     /// By message.
     landings: Vec<Option<Landing>>,
 }
@@ -63,6 +65,7 @@ impl Incoming {
             counter: None,
             staging: Staging::default(),
             target: None,
+            rows: None,
             landings: Vec::new(),
         }
     }
@@ -80,6 +83,11 @@ impl Incoming {
     /// Whether the elements lie end to end at the address, and not as they do in the buffer.
     pub(crate) fn is_packed(&self) -> bool {
         !matches!(self.target, Some(Target { place: Place::Direct { is_packed: false, .. }, .. }))
+    }
+
+    #[inline]
+    pub(crate) fn rows(&self) -> Option<&Arc<Rows>> {
+        self.rows.as_ref()
     }
 
     #[inline]
@@ -104,7 +112,7 @@ impl Incoming {
             Some(loan) => self.claim(loan, part, terms, claimant)?,
             None if len == 0 => {}
             None => {
-                self.address = self.staging.reserve(len, terms.is_limited)?;
+                self.address = self.staging.reserve(len, terms.limit)?;
                 // SAFETY: the room was just reserved.
                 unsafe { self.address.write_bytes(0, len) };
             }
@@ -126,12 +134,15 @@ impl Incoming {
         let is_whole = matches!(role, Role::OwnedReceive | Role::FreshReceive);
         let bytes = part.claimed_bytes();
         let is_contiguous = part.selection().is_contiguous();
-        let runs = match is_contiguous {
-            true => Runs::One(bytes.clone()),
-            false => Runs::Many(part.selection().disjoint_spans(part.size())?.into()),
+        let runs = match part.sub_block() {
+            Some(rows) => rows,
+            None if is_contiguous => Runs::One(bytes.clone()),
+            None => Runs::Many(part.selection().disjoint_spans(part.size())?.into()),
         };
         let policy = region.policy();
-        let fits_in_place = is_contiguous || part.ranges_in_place(terms).is_some();
+        let rows = part.rows_in_place(terms);
+        let fits_in_place =
+            is_contiguous || rows.is_some() || part.ranges_in_place(terms).is_some();
         let closing = closing(loan, part, &bytes, policy, terms, fits_in_place);
         let wants_direct = fits_in_place && (len > BRIEF || closing.is_some());
         let refresh = (wants_direct && region.block().has_two_views()).then(|| {
@@ -141,7 +152,10 @@ impl Incoming {
             Refresh { rejoin: may_hold_writers.then_some(rejoin), may_copy: may_hold_writers }
         });
         if refresh.is_some() {
-            runs.as_slice().iter().for_each(|run| loan.make_huge(run));
+            match rows {
+                Some(_) => part.make_rows_huge(loan, terms),
+                None => runs.iter().for_each(|run| loan.make_huge(&run)),
+            }
         }
 
         let (claim, is_direct) =
@@ -149,10 +163,10 @@ impl Incoming {
         let initialized = if is_whole { len.min(loan.in_use) } else { len };
         self.kept = if terms.has_gaps { initialized } else { 0 };
         let place = if is_direct {
-            self.address = region.block().wire(bytes.start);
+            (self.address, self.rows) = (region.block().wire(bytes.start), rows);
             Place::Direct { start: bytes.start, is_packed: is_contiguous, is_whole }
         } else {
-            match self.staging.reserve(len, terms.is_limited) {
+            match self.staging.reserve(len, terms.limit) {
                 Ok(address) => self.address = address,
                 Err(error) => {
                     // It closed nothing, so no fault waits for it.
@@ -290,6 +304,7 @@ impl Incoming {
     /// As for `release`.
     unsafe fn end_claim(&mut self, failure: Option<Claimant>) -> bool {
         let Some(Target { region, claim, place, .. }) = self.target.take() else { return false };
+        self.rows = None;
         let (block, source, len) = (region.block(), self.address, self.arrived);
         // SAFETY: the staging memory holds that many bytes, and the claim keeps safe code off the
         // elements.
@@ -318,7 +333,9 @@ fn closing(
     let is_protected = fits_in_place
         && part.role() != Role::FreshReceive
         && policy != OnConflict::Snapshot
-        && part.is_worth_protecting(policy);
+        && part.is_worth_protecting(policy)
+        // Rows cannot be closed cheaply without what lies between them, so that takes a reason.
+        && (!part.is_sub_block() || is_exposed || policy == OnConflict::Abort);
     if !(is_protected || is_exposed) {
         return None;
     }
@@ -329,10 +346,11 @@ fn closing(
     // Closing a page that holds other elements makes them pay for a divert, so it takes a reason.
     let closes_shared_pages = !loan.spares_neighbours
         && (policy == OnConflict::Abort || (is_exposed && !terms.registers_memory));
-    let margin = match is_protected && part.selection().is_contiguous() {
+    let is_contiguous = part.selection().is_contiguous();
+    let margin = match is_protected && (is_contiguous || part.is_sub_block()) {
         true if closes_shared_pages => pages_around(bytes, sys::page_size()),
-        true => loan.own_pages(bytes),
-        false => 0..0,
+        true if is_contiguous => loan.own_pages(bytes),
+        _ => 0..0,
     };
     Some(Closing { in_use: loan.in_use, margin: loan.with_unused_end(margin) })
 }

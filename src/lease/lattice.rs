@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
+use crate::guard::Rows;
+
 /// Runs of one length, in ascending order.
 #[derive(Debug, Clone)]
 pub(crate) struct Lattice {
@@ -24,7 +26,10 @@ impl Lattice {
                 _ if lattice.repeats.is_empty() && stride == lattice.run => lattice.run *= len,
                 _ => {
                     assert!(stride >= lattice.hull().len(), "the axes overlap");
-                    lattice.repeats.push((len, stride));
+                    match lattice.repeats.last_mut() {
+                        Some((times, inner)) if *times * *inner == stride => *times *= len,
+                        _ => lattice.repeats.push((len, stride)),
+                    }
                 }
             }
         }
@@ -33,6 +38,23 @@ impl Lattice {
 
     pub(super) fn count(&self) -> usize {
         self.repeats.iter().fold(self.run, |count, (times, _)| count * times)
+    }
+
+    /// The elements in each run.
+    pub(super) fn run(&self) -> usize {
+        self.run
+    }
+
+    /// The elements in each repeat along the outermost axis, if MPI can count every axis.
+    pub(super) fn slab(&self) -> Option<usize> {
+        let fits_an_int = self.repeats.iter().all(|(times, _)| *times <= i32::MAX as usize);
+        self.repeats.last().filter(|_| fits_an_int).map(|(times, _)| self.count() / times)
+    }
+
+    /// The bytes of elements of `size`.
+    pub(super) fn rows(&self, size: usize) -> Rows {
+        let repeats = self.repeats.iter().map(|&(times, stride)| (times, stride * size));
+        Rows::new(self.start * size..(self.start + self.run) * size, repeats.collect())
     }
 
     pub(super) fn hull(&self) -> Range<usize> {

@@ -19,6 +19,7 @@ mod selection;
 mod sides;
 mod slabs;
 mod staging;
+mod sub_block;
 
 pub(crate) use brief::{BriefInput, BriefLease, BriefOutput};
 pub(crate) use incoming::{Incoming, NO_OUTPUT};
@@ -29,3 +30,4 @@ pub(crate) use region::{Claimant, Need, Notes, Region};
 pub(crate) use selection::Selection;
 pub(crate) use sides::PackingRoom;
 pub use sides::{Input, Output, Packer};
+pub(crate) use staging::limit_for;

@@ -11,7 +11,7 @@ use super::staging::Staging;
 use crate::config::{OnConflict, SETTINGS};
 use crate::counters::{self, Counter};
 use crate::error::{Result, ensure};
-use crate::guard::{Refresh, Refused, SendClaim, Span, merged, pages_around};
+use crate::guard::{Refresh, Refused, Rows, Runs, SendClaim, Span, merged, pages_around};
 use crate::label::Label;
 use crate::report;
 use crate::sys::{self, RunOff, Window, signal};
@@ -25,6 +25,8 @@ pub(crate) struct Outgoing {
     len: usize,
     /// Whether the elements lie end to end at `address`, and not as they do in the buffer.
     is_packed: bool,
+    /// For a sub-block that is in place. The first row is at `address`.
+    rows: Option<Arc<Rows>>,
     /// Which counter the operation adds to, once it has started.
     counter: Option<&'static Counter>,
     staging: Staging,
@@ -46,6 +48,7 @@ impl Outgoing {
             address: NO_INPUT,
             len: 0,
             is_packed: true,
+            rows: None,
             counter: None,
             staging: Staging::default(),
             region: None,
@@ -67,6 +70,11 @@ impl Outgoing {
 
     pub(crate) fn is_packed(&self) -> bool {
         self.is_packed
+    }
+
+    #[inline]
+    pub(crate) fn rows(&self) -> Option<&Arc<Rows>> {
+        self.rows.as_ref()
     }
 
     #[inline]
@@ -133,9 +141,10 @@ impl Outgoing {
         claimant: &Claimant,
     ) -> bool {
         let is_contiguous = part.selection().is_contiguous();
+        let rows = part.rows_in_place(terms);
         let runs = match part.ranges_in_place(terms) {
             _ if !loan.region.block().has_two_views() => return false,
-            _ if is_contiguous => vec![part.bytes()],
+            _ if is_contiguous || rows.is_some() => vec![part.bytes()],
             Some(_) => merged(part.selection().spans(part.size())),
             None => return false,
         };
@@ -153,19 +162,29 @@ impl Outgoing {
         let may_copy = part.role() != Role::SharedSend;
         let guard = loan.region.guard();
         let claimed = runs.into_iter().try_for_each(|bytes| {
-            loan.make_huge(&bytes);
+            let claimed = match &rows {
+                Some(rows) => {
+                    part.make_rows_huge(loan, terms);
+                    Runs::Rows(Arc::clone(rows))
+                }
+                None => {
+                    loan.make_huge(&bytes);
+                    Runs::One(bytes.clone())
+                }
+            };
             let (own, all) = (loan.own_pages(&bytes), pages_around(&bytes, sys::page_size()));
             // A page that was diverted for a neighbour will be again, and is cheaper to copy from.
             let rejoin =
                 if is_exact || loan.region.is_exposed() { all.clone() } else { own.clone() };
             let refresh = Refresh { rejoin: may_remap.then_some(rejoin), may_copy };
-            let claim = match policy {
-                OnConflict::Snapshot if may_remap => {
-                    guard.claim_diverted(bytes, may_copy, claimant.clone())
-                }
-                OnConflict::Snapshot => Err(Refused),
+            // What lies between rows could not be registered if it were read-only.
+            let must_stay_writable = policy == OnConflict::Snapshot
+                || (rows.is_some() && terms.registers_memory && !is_exact);
+            let claim = match must_stay_writable {
+                true if may_remap => guard.claim_diverted(claimed, may_copy, claimant.clone()),
+                true => Err(Refused),
                 _ if is_exact || own == all || !terms.registers_memory => {
-                    guard.claim_send(bytes, loan.with_unused_end(all), &refresh, claimant.clone())
+                    guard.claim_send(claimed, loan.with_unused_end(all), &refresh, claimant.clone())
                 }
                 _ if is_contiguous => self.claim_through_window(loan, bytes, &refresh, claimant),
                 _ => Err(Refused),
@@ -177,7 +196,7 @@ impl Outgoing {
             let _ = self.release();
             return false;
         }
-        self.is_packed = is_contiguous;
+        (self.is_packed, self.rows) = (is_contiguous, rows);
         self.watched = (policy == OnConflict::Abort).then(|| Box::new(claimant.label));
         true
     }
@@ -221,8 +240,8 @@ impl Outgoing {
                 self.staging = *packed;
                 self.staging.address()
             }
-            None if terms.copies_input => self.staging.reserve(len, terms.is_limited)?,
-            None => self.staging.reserve_to_send(len, terms.is_limited)?,
+            None if terms.copies_input => self.staging.reserve(len, terms.limit)?,
+            None => self.staging.reserve_to_send(len, terms.limit)?,
         };
         (self.address, self.counter) = (target, Some(&counters::SENDS_COPIED));
         // SAFETY: the staging memory has room for the part, which lies within its source. That is
@@ -257,7 +276,7 @@ impl Outgoing {
     fn end_claims(&mut self) -> bool {
         let Some(region) = self.region.take() else { return false };
         let (watched, mut had_waiters) = (self.watched.take(), false);
-        (self.window, self.is_packed) = (None, true);
+        (self.window, self.is_packed, self.rows) = (None, true, None);
         for claim in self.claims.drain(..) {
             let released = region.guard().release_send(claim, watched.is_some());
             if let Some(label) = watched.as_ref().filter(|_| released.was_written) {

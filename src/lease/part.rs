@@ -48,12 +48,19 @@ pub(crate) struct Terms {
     pub(crate) registers_memory: bool,
     /// The call takes a displacement for each peer, so their ranges need not lie end to end.
     pub(crate) takes_displacements: bool,
+    /// The call cuts the part only at multiples of this many elements, and can take a datatype for
+    /// them. It is 0 if they must lie end to end.
+    pub(crate) block: usize,
+    /// From how many bytes in a row, and how many copy thresholds in all, a datatype is quick.
+    pub(crate) least_quick_sub_block: fn() -> (usize, usize),
+    /// The bytes of the input and the output together.
+    pub(crate) operation_len: usize,
     /// MPI copies the input before any peer reads it.
     pub(crate) copies_input: bool,
     /// MPI leaves out some bytes of each element.
     pub(crate) has_gaps: bool,
-    /// Whether a copy counts against the staging limit.
-    pub(crate) is_limited: bool,
+    /// The most staging memory that may be in use with a copy, if that counts as such.
+    pub(crate) limit: Option<usize>,
 }
 
 /// Whether a `&[T]` of a buffer may be alive, and so in a transfer of plain rsmpi's.
@@ -335,6 +342,16 @@ impl<'a> Part<'a> {
 
     /// Checks that no element is in both this part and `output`.
     pub(crate) fn check_apart(&self, output: &Self) -> Result<()> {
+        if let Some(written) = output.sub_block() {
+            let is_apart = |span: Span| !written.meets(&span.into());
+            let are_apart = match self.sub_block() {
+                Some(read) => !read.meets(&written),
+                None => self.selection.spans(self.size).into_iter().all(is_apart),
+            };
+            if are_apart {
+                return Ok(());
+            }
+        }
         let written = output.selection.disjoint_spans(self.size)?;
         let mut shared = None;
         self.selection.for_each_span(self.size, |span| {

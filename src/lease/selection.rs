@@ -129,6 +129,14 @@ impl<'a> Selection<'a> {
         }
     }
 
+    #[inline]
+    pub(super) fn as_lattice(&self) -> Option<&Lattice> {
+        match self.pieces.as_deref()? {
+            Pieces::Lattice(lattice) => Some(lattice),
+            _ => None,
+        }
+    }
+
     /// Calls `visit` with each run, in the order of the message. None is empty.
     #[inline]
     pub(crate) fn try_for_each_run<E>(

@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 
 use super::part::{Loan, Part, Role};
 use super::selection::Selection;
-use super::staging::Staging;
+use super::staging::{Staging, limit_for};
 use crate::element::{Element, Receivable};
 use crate::error::Result;
 
@@ -156,7 +156,7 @@ impl<T: Element> PackingRoom<T> {
     pub(crate) fn reserve(capacity: usize) -> Result<Self> {
         let mut staging = Box::<Staging>::default();
         let bytes = capacity.saturating_mul(size_of::<T>()).min(isize::MAX as usize);
-        let start = staging.reserve_to_send(bytes, true)?.cast();
+        let start = staging.reserve_to_send(bytes, Some(limit_for([bytes, 0])))?.cast();
         Ok(Self { staging, start, capacity })
     }
 

@@ -50,6 +50,16 @@ pub(super) fn has_room_for(bytes: usize) -> bool {
     STAGING_BYTES.get() + BRIEF_BYTES.get() + bytes as u64 <= SETTINGS.staging_limit() as u64
 }
 
+/// The most staging memory that may be in use once an operation with parts of `lens` has started.
+/// The limit is for operations that pile up, so one that would pass it alone comes on top of it.
+#[inline]
+pub(crate) fn limit_for(lens: [usize; 2]) -> usize {
+    let [input, output] = lens.map(|len| charge_for(len.min(isize::MAX as usize)));
+    let (own, limit) = (input.saturating_add(output), SETTINGS.staging_limit());
+    // Past `isize::MAX` it could not be allocated either.
+    if own > limit && own <= isize::MAX as usize { limit + own } else { limit }
+}
+
 /// Memory with unspecified contents, at one address from `reserve` until `release`.
 #[derive(Default)]
 pub(crate) struct Staging {
@@ -59,17 +69,21 @@ pub(crate) struct Staging {
 }
 
 impl Staging {
-    /// Makes room for `bytes`. With `is_limited` they count against the staging limit.
+    /// Makes room for `bytes`. With a `limit`, they count against that.
     #[inline(always)]
-    pub(super) fn reserve(&mut self, bytes: usize, is_limited: bool) -> Result<*mut u8> {
-        self.charge(bytes, is_limited)?;
+    pub(super) fn reserve(&mut self, bytes: usize, limit: Option<usize>) -> Result<*mut u8> {
+        self.charge(bytes, limit)?;
         self.find_room(bytes)
     }
 
     /// The same for a message that peers will read from here.
     #[inline]
-    pub(super) fn reserve_to_send(&mut self, bytes: usize, is_limited: bool) -> Result<*mut u8> {
-        self.charge(bytes, is_limited)?;
+    pub(super) fn reserve_to_send(
+        &mut self,
+        bytes: usize,
+        limit: Option<usize>,
+    ) -> Result<*mut u8> {
+        self.charge(bytes, limit)?;
         self.piece = rotation::take(bytes);
         if self.piece.is_some() { Ok(self.address()) } else { self.find_room(bytes) }
     }
@@ -89,7 +103,7 @@ impl Staging {
 
     fn move_to_smaller_room(&mut self, used: usize) {
         let mut smaller = Self::default();
-        if let Ok(target) = smaller.reserve_to_send(used, false) {
+        if let Ok(target) = smaller.reserve_to_send(used, None) {
             // SAFETY: both have room for that many bytes.
             unsafe { self.address().copy_to_nonoverlapping(target, used) };
             smaller.charged = std::mem::take(&mut self.charged);
@@ -98,13 +112,13 @@ impl Staging {
     }
 
     #[inline]
-    fn charge(&mut self, bytes: usize, is_limited: bool) -> Result<()> {
-        if is_limited {
-            let (charge, limit) = (charge_for(bytes), SETTINGS.staging_limit());
+    fn charge(&mut self, bytes: usize, limit: Option<usize>) -> Result<()> {
+        if let Some(limit) = limit {
+            let charge = charge_for(bytes);
             let brief = BRIEF_BYTES.get();
             STAGING_BYTES
                 .add_within(charge, limit.saturating_sub(brief as usize))
-                .map_err(|used| over_limit(bytes, used + brief, limit))?;
+                .map_err(|used| over_limit(bytes, used + brief, SETTINGS.staging_limit()))?;
             self.charged += charge;
         }
         Ok(())

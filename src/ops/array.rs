@@ -17,7 +17,7 @@ use crate::vec::GuardedVec;
 /// without negative steps. The message holds the part's elements in row-major order.
 ///
 /// A contiguous part, such as a row, is handled as a range. A strided one, such as a column, is
-/// packed into staging memory, so that the elements in its gaps stay ordinary memory.
+/// packed into staging memory unless it is very large. An access to its gaps never waits.
 impl<T: Element> GuardedVec<T> {
     /// As [`isend_range`](Self::isend_range), for a row, a column, a face or any other part.
     ///

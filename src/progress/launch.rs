@@ -10,9 +10,9 @@ use super::starting::Launch;
 use super::{bell, helpers};
 use crate::error::{ErrorKind, Result};
 use crate::guard::{Cancel, Intent, Slot};
-use crate::lease::{BriefInput, BriefOutput, NO_INPUT, NO_OUTPUT, Part, Terms};
+use crate::lease::{BriefInput, BriefOutput, NO_INPUT, NO_OUTPUT, Part, Terms, limit_for};
 use crate::sys;
-use crate::wire::{Permit, library};
+use crate::wire::{Permit, least_quick_sub_block, library};
 
 thread_local! {
     /// A finished operation for this thread's next brief send. One that is complete at once thus
@@ -33,7 +33,8 @@ pub(crate) fn launch(
     output.iter().try_for_each(|part| wait_for_part(permit, plan, part, Intent::Receive))?;
     let (slot, spare) = LIFECYCLE.begin(sys::thread_token());
     let mut operation = Operation::new(permit, spare, plan);
-    let mut lend = |part: &mut Part<'_>| lease(permit, plan, &mut operation, slot, part);
+    let lens = [input.as_ref().map_or(0, |it| it.len()), output.as_ref().map_or(0, |it| it.len())];
+    let mut lend = |part: &mut Part<'_>| lease(permit, plan, lens, &mut operation, slot, part);
     let leased = input.map_or(Ok(()), &mut lend).and_then(|()| output.map_or(Ok(()), lend));
     let (input, output) = (operation.input().address(), operation.output().address());
     let (layout, output_len) = (plan.layout, operation.output().len());
@@ -114,6 +115,9 @@ fn wait_for_part(permit: &Permit, plan: &Plan, part: &Part<'_>, intent: Intent) 
     let Some(loan) = part.loan().filter(|loan| !loan.region.is_clear_for(intent)) else {
         return Ok(());
     };
+    if part.sub_block().is_some_and(|rows| loan.region.guard().is_free(&rows, intent)) {
+        return Ok(());
+    }
     let site = plan.label.call.site;
     permit.set_aside(|| match part.selection().is_range() {
         // That may be more than the part: a claim never overlaps another receive.
@@ -122,19 +126,25 @@ fn wait_for_part(permit: &Permit, plan: &Plan, part: &Part<'_>, intent: Intent) 
     })
 }
 
+/// `lens` are the bytes of both parts.
 fn lease(
     permit: &Permit,
     plan: &Plan,
+    lens: [usize; 2],
     operation: &mut Operation,
     slot: Slot,
     part: &mut Part<'_>,
 ) -> Result<()> {
+    let side = usize::from(part.role().writes());
     let terms = Terms {
         registers_memory: library().registers_memory,
-        takes_displacements: plan.takes_displacements[usize::from(part.role().writes())],
+        takes_displacements: plan.takes_displacements[side],
+        block: plan.blocks[side],
+        least_quick_sub_block,
+        operation_len: lens[0].saturating_add(lens[1]),
         copies_input: plan.is_reduction && library().reduces_from_a_copy,
         has_gaps: !plan.layout.gaps().is_empty(),
-        is_limited: plan.is_limited,
+        limit: plan.is_limited.then(|| limit_for(lens)),
     };
     match operation.lease(part, terms, slot) {
         // Completed operations may be holding the staging memory that is needed.

@@ -11,7 +11,7 @@ use super::operation::Operation;
 use crate::check::Watch;
 use crate::error::Result;
 use crate::sys::RunOff;
-use crate::wire::{Comm, Fence, Layout, Overrun, Permit, Request, Spare, library};
+use crate::wire::{Comm, Fence, Layout, Overrun, Permit, Request, Slab, Spare, library};
 
 /// Every transport sends this much without waiting for the receiver, so a fence loses no overlap.
 const EAGER: usize = 4000;
@@ -70,6 +70,24 @@ impl<'a> Launch<'a> {
         [self.operation.input().is_packed(), self.operation.output().is_packed()]
     }
 
+    /// Whether the input is a sub-block in place, which MPI must be given as slabs.
+    #[inline(always)]
+    pub(crate) fn has_input_slab(&self) -> bool {
+        self.operation.input().rows().is_some()
+    }
+
+    /// The datatype for an input that is a sub-block in place.
+    pub(crate) fn input_slab(&self) -> Result<Option<Slab<'a>>> {
+        let rows = self.operation.input().rows();
+        rows.map(|rows| Slab::to_send(self.permit, self.layout, rows)).transpose()
+    }
+
+    /// The same for the output.
+    pub(crate) fn output_slab(&self) -> Result<Option<Slab<'a>>> {
+        let rows = self.operation.output().rows();
+        rows.map(|rows| Slab::to_receive(self.permit, self.layout, rows)).transpose()
+    }
+
     /// While the check is on, what must be told of each request before it is made.
     #[inline(always)]
     pub(crate) fn watch(&mut self) -> Option<&mut Watch> {
@@ -122,7 +140,10 @@ impl<'a> Launch<'a> {
         assert!(bytes.end <= self.output_len);
         let in_lease = self.output().wrapping_byte_add(bytes.start);
         let overrun = if fits { Overrun::Never } else { comm.overrun(permit, source) };
+        let has_slab = self.operation.output().rows().is_some();
+        assert!(!has_slab || bytes.len() == self.output_len);
         let unfenced = match overrun {
+            _ if has_slab => None,
             Overrun::Never => Some(in_lease.cast()),
             Overrun::StopsAtWall if let Some(pad) = self.operation.use_pad() => Some(pad),
             Overrun::ToSelf => None,
@@ -137,6 +158,7 @@ impl<'a> Launch<'a> {
         // a writable byte after them. A pad has none, but only a known library is given a pad.
         let request = unsafe {
             match unfenced {
+                None if has_slab => self.receive_slabs(overrun, start),
                 Some(address) if needs_spare_byte => {
                     Fence::describe(permit, layout, Spare::Next, room, move |datatype| {
                         Request::new(|request| start(address.cast(), 1, datatype, request))
@@ -164,5 +186,26 @@ impl<'a> Launch<'a> {
         }
         self.operation.add(request, comm, source, room);
         Ok(())
+    }
+
+    /// The request for all of an output that is a sub-block in place.
+    ///
+    /// # Safety
+    /// As for `receive`.
+    #[cold]
+    unsafe fn receive_slabs(
+        &self,
+        overrun: Overrun,
+        start: impl FnOnce(*mut c_void, c_int, MPI_Datatype, *mut MPI_Request) -> c_int,
+    ) -> Result<Request> {
+        let (slab, address) = (self.output_slab()?.expect("it is in place"), self.output());
+        // SAFETY: the caller's promise, and the datatypes name just the rows and spare bytes.
+        let request = |count, datatype| unsafe {
+            Request::new(|request| start(address, count, datatype, request))
+        };
+        match overrun {
+            Overrun::Never => request(slab.count(), slab.datatype()),
+            _ => Fence::describe_slabs(self.permit, &slab, address.addr(), |it| request(1, it)),
+        }
     }
 }

@@ -61,8 +61,9 @@ part_indices! {
 }
 
 /// Parts, for the operations in [`detached`](crate::detached). Each fails if an index is out of
-/// bounds. A part that is not contiguous is gathered straight into staging memory, or scattered
-/// from it, and the elements in its gaps stay ordinary memory.
+/// bounds. A large [`Strided`] part goes in place, as a range does. Any other that is not contiguous
+/// is gathered straight into staging memory, or scattered from it. An access to the elements in the
+/// gaps never waits.
 impl<T: Element> GuardedVec<T> {
     /// Some elements, for an operation to read.
     ///

@@ -332,7 +332,7 @@ unsafe fn inspect(
 ///
 /// # Safety
 /// As for `inspect`.
-unsafe fn resized(datatype: MPI_Datatype, size: usize) -> Result<MPI_Datatype> {
+pub(super) unsafe fn resized(datatype: MPI_Datatype, size: usize) -> Result<MPI_Datatype> {
     let mut resized = datatype;
     // SAFETY: the caller's promise.
     unsafe {
@@ -345,7 +345,7 @@ unsafe fn resized(datatype: MPI_Datatype, size: usize) -> Result<MPI_Datatype> {
 ///
 /// # Safety
 /// As for `inspect`, and the caller must own `datatype`.
-unsafe fn into_resized(mut datatype: MPI_Datatype, size: usize) -> Result<MPI_Datatype> {
+pub(super) unsafe fn into_resized(mut datatype: MPI_Datatype, size: usize) -> Result<MPI_Datatype> {
     // SAFETY: the caller's promise.
     unsafe {
         let resized = resized(datatype, size);

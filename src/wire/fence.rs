@@ -7,6 +7,7 @@
 //! A message that reaches a spare byte has a count above the buffer's, even if MPI reports no error.
 //! Where only that is needed, one spare byte can follow the elements, which stay contiguous.
 
+use std::ffi::c_int;
 use std::ptr;
 use std::sync::Mutex;
 use std::sync::atomic::AtomicU8;
@@ -16,6 +17,7 @@ use mpi::ffi::{self, MPI_Aint, MPI_Datatype};
 use super::datatype::{Layout, structure};
 use super::errors::checked;
 use super::session::Permit;
+use super::slab::Slab;
 use crate::error::Result;
 use crate::sys::lock;
 
@@ -75,6 +77,22 @@ impl Fence {
         started
     }
 
+    /// The same for a sub-block at `address`. That is too large to gain by the cache.
+    pub(crate) fn describe_slabs<R>(
+        _: &Permit,
+        slab: &Slab<'_>,
+        address: usize,
+        start: impl FnOnce(MPI_Datatype) -> Result<R>,
+    ) -> Result<R> {
+        // SAFETY: the permit allows the calls. MPI keeps a freed type while a request uses it.
+        unsafe {
+            let mut datatype = with_spill(slab.count(), slab.datatype(), address)?;
+            let started = start(datatype);
+            ffi::MPI_Type_free(&mut datatype);
+            started
+        }
+    }
+
     #[cold]
     fn new(permit: &Permit, layout: &Layout, key: Key) -> Result<Self> {
         let (spare, count, _) = key;
@@ -85,8 +103,7 @@ impl Fence {
             let Spare::ApartFrom(address) = spare else {
                 return structure([count, 1], [0, end], [datatype, byte]);
             };
-            let spill = SPILL.as_ptr().expose_provenance().wrapping_sub(address) as MPI_Aint;
-            structure([count, 1, 1], [0, spill + 1, spill + 3], [datatype, byte, byte])
+            with_spill(count, datatype, address)
         })?;
         Ok(Self { key, datatype })
     }
@@ -94,6 +111,19 @@ impl Fence {
     fn free(mut self, _: &Permit) {
         // SAFETY: the permit allows the call. MPI keeps a freed type while a request uses it.
         let _ = checked(|| unsafe { ffi::MPI_Type_free(&mut self.datatype) });
+    }
+}
+
+/// `count` of `datatype` at `address`, and then two bytes of `SPILL`. The caller frees it.
+///
+/// # Safety
+/// This thread must be allowed to call MPI, and `datatype` must be live.
+unsafe fn with_spill(count: c_int, datatype: MPI_Datatype, address: usize) -> Result<MPI_Datatype> {
+    let spill = SPILL.as_ptr().expose_provenance().wrapping_sub(address) as MPI_Aint;
+    // SAFETY: the caller's promise.
+    unsafe {
+        let byte = ffi::RSMPI_UINT8_T;
+        structure([count, 1, 1], [0, spill + 1, spill + 3], [datatype, byte, byte])
     }
 }
 

@@ -298,7 +298,8 @@ impl Process {
     fn release(&self, claim: ReceiveClaim, failure: Option<()>, deliver: impl FnOnce(&Views<'_>)) {
         let released = self.guard.release_receive(claim, failure, deliver);
         self.serve(&released);
-        let Some((claim, Runs::One(bytes))) = released.successor else { return };
+        let Some((claim, runs)) = released.successor else { return };
+        let bytes = &runs[0];
         let successor = self.successor();
         let forward: &dyn Fn(&Views<'_>) = &|targets| {
             self.guard.read(|sources| {

@@ -56,6 +56,7 @@ mod stalls;
 mod stderr_log;
 mod stored_handles;
 mod stress;
+mod sub_blocks;
 mod support;
 mod threading;
 mod unknown_counts;

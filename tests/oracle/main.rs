@@ -11,6 +11,7 @@ mod buffer;
 mod lifecycle;
 mod memory;
 mod operations;
+mod sub_blocks;
 mod sync;
 
 use std::panic::{RefUnwindSafe, catch_unwind, resume_unwind};

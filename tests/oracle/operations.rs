@@ -150,10 +150,11 @@ impl Buffer {
         let terms = Some(self.any_refresh(&hull)).filter(|_| self.rng.u8(..3) > 0);
         let (label, mut diverted) = (self.new_label(), self.diverted());
         let can_be_direct = terms.as_ref().is_some_and(|terms| {
-            runs.iter().all(|run| {
-                !self.sends.iter().any(|send| meet(&send.bytes, run))
-                    && self.foresee_refresh(run, terms, &mut diverted)
-            })
+            // Only the first run's refresh rejoins.
+            let copying = Refresh { rejoin: None, ..*terms };
+            !runs.iter().any(|run| self.sends.iter().any(|send| meet(&send.bytes, run)))
+                && self.foresee_refresh(&runs[0], terms, &mut diverted)
+                && runs.iter().all(|run| self.foresee_refresh(run, &copying, &mut diverted))
         });
 
         let claimed =

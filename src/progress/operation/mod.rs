@@ -42,6 +42,7 @@ pub(crate) struct Plan {
     pub(crate) layout: &'static Layout,
     /// See [`Terms`]. For the input, and for the output.
     pub(crate) takes_displacements: [bool; 2],
+    pub(crate) blocks: [usize; 2],
     pub(crate) is_reduction: bool,
     pub(crate) is_limited: bool,
 }
@@ -182,7 +183,11 @@ impl Operation {
         match part.role().writes() {
             true => self.output.acquire(part, terms, &claimant),
             false => self.input.acquire(part, terms, &claimant),
+        }?;
+        if let Some(watch) = &mut self.watch {
+            watch.set_rows(self.input.rows().or(self.output.rows()).cloned());
         }
+        Ok(())
     }
 
     /// An address for the next request, a receive into `bytes` of the output, that can be overrun.

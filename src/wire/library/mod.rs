@@ -3,6 +3,7 @@
 //! The rest of the crate asks about properties, never about a vendor. A library that is not
 //! recognised gets the careful answer to each.
 
+mod datatype_speed;
 mod deferred;
 pub(super) mod faults;
 pub(super) mod launcher;
@@ -14,6 +15,7 @@ mod open_mpi;
 use std::ffi::{c_int, c_void};
 use std::sync::LazyLock;
 
+pub(crate) use datatype_speed::least_quick_sub_block;
 use mpi::ffi::{MPI_Comm, MPI_Request};
 pub(crate) use nonblocking::Containment;
 pub(super) use open_mpi::Retained;
