@@ -54,7 +54,7 @@ fn mount_in_child() -> nix::Result<OwnedFd> {
         0
     }
 
-    if is_under_valgrind() {
+    if is_under_valgrind() || might_die_with_child() {
         return Err(Errno::ENOTSUP);
     }
     // SAFETY: the calls have no precondition.
@@ -75,6 +75,16 @@ fn mount_in_child() -> nix::Result<OwnedFd> {
     let reaped = child.map(|child| _ = waitpid(Pid::from_raw(child), Some(WaitPidFlag::__WCLONE)));
     mask.thread_set_mask()?;
     reaped.and(errand.root)
+}
+
+/// A seccomp filter may kill the child for its calls. Before Linux 5.16, that kills every process
+/// that shares its memory.
+fn might_die_with_child() -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|it| it.parse::<u32>().ok());
+    let is_old = (numbers.next().flatten(), numbers.next().flatten()) < (Some(5), Some(16));
+    // SAFETY: the call only asks.
+    is_old && unsafe { libc::prctl(libc::PR_GET_SECCOMP) } > 0
 }
 
 /// Moves this process into namespaces of its own, so only the child may call it.

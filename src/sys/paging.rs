@@ -62,7 +62,9 @@ impl Paging {
                 && !limits::is_overcommit_strict()
                 && longest_memfd() >= huge_page_size()
         };
-        if (is_needed || is_better) && is_possible() {
+        // It may be used sparsely, and must then take no more memory than a `Vec`.
+        let is_allowed = request.contents != Contents::Untouched || vecs_get_huge_pages();
+        if (is_needed || is_better) && is_allowed && is_possible() {
             Self::HugeWhenTouched
         } else {
             Self::HugeWhenFilled
@@ -82,6 +84,17 @@ fn suits_huge_pages(bytes: usize) -> bool {
     let huge = huge_page_size();
     let may_double = || are_huge_pages_modest() && !limits::is_memory_limited();
     bytes >= huge / 2 && (may_double() || bytes.next_multiple_of(huge) - bytes <= bytes / 8)
+}
+
+/// Whether the first touch of a large `Vec` takes a huge page.
+fn vecs_get_huge_pages() -> bool {
+    static DO_THEY: LazyLock<bool> = LazyLock::new(|| {
+        let mode = std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled");
+        let is_asked =
+            std::env::var("GLIBC_TUNABLES").is_ok_and(|it| it.contains("malloc.hugetlb=1"));
+        mode.is_ok_and(|mode| mode.contains("[always]") || (is_asked && mode.contains("[madvise]")))
+    });
+    *DO_THEY
 }
 
 /// Whether the kernel knows `MADV_COLLAPSE`. One that does accepts it for an empty range.

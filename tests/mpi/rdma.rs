@@ -126,7 +126,7 @@ fn memory_that_went_back_to_the_system_is_registered_anew() {
         for version in [10, 20, 30] {
             let outbox = buffer_of(version, LEN);
             let mut inbox = guarded_vec![0u64; LEN];
-            let ballast = [GuardedVec::<u8>::with_capacity, GuardedVec::zeroed]
+            let ballast = [GuardedVec::<u8>::with_capacity, |len| guarded_vec![0; len]]
                 .map(|new| [new(BALLAST), new(BALLAST)]);
             addresses.push(outbox.as_ptr());
 

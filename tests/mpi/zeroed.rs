@@ -96,3 +96,18 @@ fn a_collective_whose_total_overflows_is_refused_on_every_rank() {
         Ok(())
     });
 }
+
+#[test]
+fn sparse_use_takes_no_more_memory_than_a_vec() {
+    alone().run_bare(|| {
+        let added_by_touching = |bytes: &mut [u8]| {
+            let before = committed_bytes();
+            bytes.chunks_mut(4 * MIB).for_each(|chunk| chunk[0] = 1);
+            std::hint::black_box(bytes);
+            committed_bytes().saturating_sub(before)
+        };
+        let plain = added_by_touching(&mut vec![0; 200 * MIB]);
+        assert!(added_by_touching(&mut GuardedVec::zeroed(200 * MIB)) < plain + 8 * MIB);
+        Ok(())
+    });
+}

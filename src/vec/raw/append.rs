@@ -118,8 +118,12 @@ impl<T: Element> GuardedVec<T> {
     #[inline]
     #[track_caller]
     pub(in crate::vec) fn append_all(&mut self, mut elements: impl Iterator<Item = T>) {
+        self.reserve(elements.size_hint().0);
         while let Some(first) = elements.next() {
-            let expected = elements.size_hint().0.saturating_add(1);
+            // A hint that stays too high must not move a buffer that has room.
+            let spare = Some(self.capacity() - self.len).filter(|spare| *spare > 0);
+            let expected =
+                elements.size_hint().0.saturating_add(1).min(spare.unwrap_or(usize::MAX));
             if expected > self.prepared().saturating_sub(self.len) {
                 self.prepare_next(expected);
             }
