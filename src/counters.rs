@@ -100,7 +100,7 @@ pub fn counters() -> Counters {
         huge_bytes_refused: usage.huge_refused as u64,
         operations_in_flight: OPERATIONS_IN_FLIGHT.get(),
         bytes_in_flight: BYTES_IN_FLIGHT.get(),
-        staging_bytes: STAGING_BYTES.get() + BRIEF_BYTES.get(),
+        staging_bytes: STAGING_BYTES.get() + OVERSIZED_BYTES.get() + BRIEF_BYTES.get(),
         buffer_bytes: usage.held as u64,
     }
 }
@@ -150,6 +150,8 @@ declare!(SENDS_COPIED, SENDS_PROTECTED, SENDS_UNPROTECTED, RECEIVES_COPIED, RECE
 declare!(
     RECEIVES_UNPROTECTED,
     STAGING_BYTES,
+    // That of an operation which is larger than the limit.
+    OVERSIZED_BYTES,
     // The staging memory of brief operations, which is counted as they are parked.
     BRIEF_BYTES,
     FAULTS,

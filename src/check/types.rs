@@ -80,7 +80,7 @@ impl Type {
         rows: Option<&Rows>,
         address: *const u8,
         count: usize,
-    ) -> Option<u64> {
+    ) -> Option<u32> {
         // SAFETY: the caller's promise.
         let Some(rows) = rows else { return unsafe { self.sample(permit, address, count) } };
         let (size, first) = (self.extent as usize, rows.first());

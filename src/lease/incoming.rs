@@ -347,7 +347,7 @@ fn closing(
     let closes_shared_pages = !loan.spares_neighbours
         && (policy == OnConflict::Abort || (is_exposed && !terms.registers_memory));
     let is_contiguous = part.selection().is_contiguous();
-    let margin = match is_protected && (is_contiguous || part.is_sub_block()) {
+    let margin = match is_protected && (is_contiguous || part.is_closed_as_one(policy)) {
         true if closes_shared_pages => pages_around(bytes, sys::page_size()),
         true if is_contiguous => loan.own_pages(bytes),
         _ => 0..0,

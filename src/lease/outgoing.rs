@@ -177,9 +177,11 @@ impl Outgoing {
             let rejoin =
                 if is_exact || loan.region.is_exposed() { all.clone() } else { own.clone() };
             let refresh = Refresh { rejoin: may_remap.then_some(rejoin), may_copy };
-            // What lies between rows could not be registered if it were read-only.
-            let must_stay_writable = policy == OnConflict::Snapshot
-                || (rows.is_some() && terms.registers_memory && !is_exact);
+            // If what lies between rows were read-only, it could not be registered, and the kernel
+            // could not write it through a raw pointer.
+            let needs_open_gaps = terms.registers_memory || loan.region.is_exposed();
+            let must_stay_writable =
+                policy == OnConflict::Snapshot || (rows.is_some() && needs_open_gaps && !is_exact);
             let claim = match must_stay_writable {
                 true if may_remap => guard.claim_diverted(claimed, may_copy, claimant.clone()),
                 true => Err(Refused),

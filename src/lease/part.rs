@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU8, Ordering};
 
 use super::region::Region;
 use super::selection::Selection;
-use super::staging::Staging;
+use super::staging::{Limit, Staging};
 use crate::config::{OnConflict, SETTINGS};
 use crate::error::{Result, ensure};
 use crate::guard::{Span, pages_within};
@@ -60,7 +60,7 @@ pub(crate) struct Terms {
     /// MPI leaves out some bytes of each element.
     pub(crate) has_gaps: bool,
     /// The most staging memory that may be in use with a copy, if that counts as such.
-    pub(crate) limit: Option<usize>,
+    pub(crate) limit: Option<Limit>,
 }
 
 /// Whether a `&[T]` of a buffer may be alive, and so in a transfer of plain rsmpi's.

@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 use super::slabs::{self, Piece};
 use super::{idle, rotation};
 use crate::config::SETTINGS;
-use crate::counters::{BRIEF_BYTES, STAGING_BYTES};
+use crate::counters::{BRIEF_BYTES, Counter, OVERSIZED_BYTES, STAGING_BYTES};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys;
 
@@ -50,14 +50,23 @@ pub(super) fn has_room_for(bytes: usize) -> bool {
     STAGING_BYTES.get() + BRIEF_BYTES.get() + bytes as u64 <= SETTINGS.staging_limit() as u64
 }
 
-/// The most staging memory that may be in use once an operation with parts of `lens` has started.
-/// The limit is for operations that pile up, so one that would pass it alone comes on top of it.
+/// What an operation's staging memory counts against.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Limit {
+    Shared,
+    /// The setting is for operations that pile up. One that would pass it alone, with this many
+    /// bytes, is counted apart, so that it fails only beside another such.
+    Alone(usize),
+}
+
+/// For an operation with parts of `lens`.
 #[inline]
-pub(crate) fn limit_for(lens: [usize; 2]) -> usize {
+pub(crate) fn limit_for(lens: [usize; 2]) -> Limit {
     let [input, output] = lens.map(|len| charge_for(len.min(isize::MAX as usize)));
-    let (own, limit) = (input.saturating_add(output), SETTINGS.staging_limit());
+    let own = input.saturating_add(output);
     // Past `isize::MAX` it could not be allocated either.
-    if own > limit && own <= isize::MAX as usize { limit + own } else { limit }
+    let is_alone = own > SETTINGS.staging_limit() && own <= isize::MAX as usize;
+    if is_alone { Limit::Alone(own) } else { Limit::Shared }
 }
 
 /// Memory with unspecified contents, at one address from `reserve` until `release`.
@@ -66,12 +75,13 @@ pub(crate) struct Staging {
     lines: Lines,
     piece: Option<Piece>,
     charged: usize,
+    is_alone: bool,
 }
 
 impl Staging {
     /// Makes room for `bytes`. With a `limit`, they count against that.
     #[inline(always)]
-    pub(super) fn reserve(&mut self, bytes: usize, limit: Option<usize>) -> Result<*mut u8> {
+    pub(super) fn reserve(&mut self, bytes: usize, limit: Option<Limit>) -> Result<*mut u8> {
         self.charge(bytes, limit)?;
         self.find_room(bytes)
     }
@@ -81,7 +91,7 @@ impl Staging {
     pub(super) fn reserve_to_send(
         &mut self,
         bytes: usize,
-        limit: Option<usize>,
+        limit: Option<Limit>,
     ) -> Result<*mut u8> {
         self.charge(bytes, limit)?;
         self.piece = rotation::take(bytes);
@@ -93,7 +103,7 @@ impl Staging {
     pub(super) fn shrink(&mut self, reserved: usize, used: usize) {
         let excess = self.charged.saturating_sub(charge_for(used));
         if excess > 0 {
-            STAGING_BYTES.subtract(excess);
+            self.account().subtract(excess);
             self.charged -= excess;
         }
         if self.piece.is_some() && used <= reserved / 8 {
@@ -106,22 +116,30 @@ impl Staging {
         if let Ok(target) = smaller.reserve_to_send(used, None) {
             // SAFETY: both have room for that many bytes.
             unsafe { self.address().copy_to_nonoverlapping(target, used) };
-            smaller.charged = std::mem::take(&mut self.charged);
+            (smaller.charged, smaller.is_alone) =
+                (std::mem::take(&mut self.charged), self.is_alone);
             *self = smaller;
         }
     }
 
     #[inline]
-    fn charge(&mut self, bytes: usize, limit: Option<usize>) -> Result<()> {
-        if let Some(limit) = limit {
-            let charge = charge_for(bytes);
-            let brief = BRIEF_BYTES.get();
-            STAGING_BYTES
-                .add_within(charge, limit.saturating_sub(brief as usize))
-                .map_err(|used| over_limit(bytes, used + brief, SETTINGS.staging_limit()))?;
-            self.charged += charge;
-        }
+    fn charge(&mut self, bytes: usize, limit: Option<Limit>) -> Result<()> {
+        let (most, brief) = match limit {
+            None => return Ok(()),
+            Some(Limit::Shared) => (SETTINGS.staging_limit(), BRIEF_BYTES.get()),
+            Some(Limit::Alone(own)) => (own, 0),
+        };
+        self.is_alone = matches!(limit, Some(Limit::Alone(_)));
+        self.account()
+            .add_within(charge_for(bytes), most.saturating_sub(brief as usize))
+            .map_err(|used| over_limit(bytes, used + brief, SETTINGS.staging_limit()))?;
+        self.charged += charge_for(bytes);
         Ok(())
+    }
+
+    #[inline]
+    fn account(&self) -> &'static Counter {
+        if self.is_alone { &OVERSIZED_BYTES } else { &STAGING_BYTES }
     }
 
     fn find_room(&mut self, bytes: usize) -> Result<*mut u8> {
@@ -156,7 +174,7 @@ impl Staging {
     #[inline]
     pub(super) fn release(&mut self) {
         if self.charged > 0 {
-            STAGING_BYTES.subtract(std::mem::take(&mut self.charged));
+            self.account().subtract(std::mem::take(&mut self.charged));
         }
         if self.piece.is_some() {
             slabs::give_back(&mut self.piece);

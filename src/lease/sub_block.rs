@@ -6,8 +6,9 @@
 
 use std::sync::Arc;
 
+use super::lattice::Lattice;
 use super::part::{Loan, Part, Terms};
-use crate::config::SETTINGS;
+use crate::config::{OnConflict, SETTINGS};
 use crate::guard::{Rows, Runs};
 
 /// The bytes of the smallest part that goes in place. It is under a tenth of `HUGE`.
@@ -43,6 +44,14 @@ impl Part<'_> {
         let is_wanted = (is_quick && !is_halo) || terms.operation_len >= HUGE;
         (is_describable && is_wanted && self.len() >= SETTINGS.copy_threshold())
             .then(|| Arc::new(lattice.rows(self.size())))
+    }
+
+    /// Whether a receive closes the gaps of a sub-block with its rows. The kernel cannot reach them
+    /// then, so it takes the `abort` policy, or more rows than there are mappings for.
+    pub(super) fn is_closed_as_one(&self, policy: OnConflict) -> bool {
+        let lattice = self.selection().as_lattice().filter(|_| self.is_sub_block());
+        let has_many_rows = |it: &Lattice| self.count() / it.run() > SETTINGS.mapping_budget() / 8;
+        lattice.is_some_and(|lattice| policy == OnConflict::Abort || has_many_rows(lattice))
     }
 
     /// Puts a sub-block on huge pages, unless the untouched gaps of a huge one could add to the

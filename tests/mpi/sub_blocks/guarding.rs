@@ -34,9 +34,10 @@ fn a_write_to_a_row_waits_for_its_send() {
         }
         for is_raw in [false, true] {
             let mut matrix = BLOCK.holding(&BLOCK.message(0));
-            let alias = Alias::of(&mut matrix);
             let input = matrix.part(BLOCK.strided())?;
             with_in_place([true, false], || detached::issend(input, &world.process_at_rank(1), 0))?;
+            // With a pointer taken earlier, the send is diverted as it starts.
+            let alias = Alias::of(&mut matrix);
             assert_held(
                 || if is_raw { alias.write(middle(300), 7) } else { matrix[middle(300)] = 7 },
             );
@@ -186,5 +187,26 @@ fn abort_reports_a_write_to_a_row_and_none_between_rows() {
         println!("between");
         matrix[middle(1)] = 1;
         std::process::exit(0)
+    });
+}
+
+#[test]
+fn the_kernel_reaches_what_lies_between_rows_through_a_raw_pointer() {
+    job(1).quiet().run(|world| {
+        let (me, mut source, mut target) =
+            (world.this_process(), BLOCK.holding(&BLOCK.message(0)), BLOCK.blank());
+        let middle_of_gap = BLOCK.gap(7).start + 2000;
+        let gaps =
+            [&mut source, &mut target].map(|it| Alias::of(it).at(middle_of_gap).cast::<u8>());
+        let write = |gap: *mut u8| kernel_zeroes(unsafe { std::slice::from_raw_parts_mut(gap, 8) });
+        with_in_place([true, false], || detached::issend(source.part(BLOCK.strided())?, &me, 0))?;
+        with_in_place([false, true], || {
+            detached::irecv(target.part_mut(BLOCK.strided())?, &me, 1)
+        })?;
+        gaps.into_iter().for_each(write);
+        me.send_with_tag(&plain_receive::<u64>(&me), 1);
+        assert_same(&target, &source);
+        assert_eq!(target[middle_of_gap], 0);
+        Ok(())
     });
 }

@@ -85,6 +85,8 @@ fn no_operation_passes_the_staging_limit_alone() {
         let packed = Input::packed(MIB, |packer| packer.extend_from_slice(&message))?;
         detached::issend(packed, &me, 0)?;
         assert_refused(detached::issend(&message, &me, 0), ErrorKind::StagingLimit, "earlier");
+        detached::isend(&[2u8; 8], &me, 2)?;
+        assert_eq!(GuardedVec::<u8>::recv(&me, 2)?.0, [2; 8]);
         assert_same(&plain_receive(&me), &message);
         Ok(GuardedVec::<u8>::recv(&me, 1).map(drop)?)
     });
