@@ -22,7 +22,7 @@ use crate::wire::{Permit, end_job};
 const SILENCE: Duration = Duration::from_millis(700);
 const FIRST_EDITORS: Rank = 3;
 /// How long it waits for other ranks to find the same, and for the rest of a collective's.
-const GATHERING: Duration = Duration::from_millis(200);
+const GATHERING: Duration = Duration::from_millis(500);
 const GATHERING_ACCOUNTS: Duration = Duration::from_secs(2);
 const MOST_WARNINGS: usize = 8;
 

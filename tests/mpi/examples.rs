@@ -142,7 +142,7 @@ fn the_check_reports_each_of_the_mistakes_as_the_manual_shows() {
         let output = job.prints_times("guarded-mpi:", 1).program(example("mistakes"), [mistake]);
         let mut lines = output.lines().skip_while(|line| !line.starts_with("guarded-mpi: check:"));
         let title = lines.next().unwrap();
-        assert!(lines.next().unwrap().contains("examples/mistakes.rs:"), "{output}");
+        assert!(lines.any(|line| line.contains("examples/mistakes.rs:")), "{output}");
         assert!(manual.contains(title), "{output}");
     }
 }

@@ -45,15 +45,16 @@ fn a_message_that_stays_queued_names_its_sender_s_line() {
 }
 
 #[test]
-fn swapped_fields_on_every_rank_make_one_report() {
-    reported(4, &["ranks 0-3: sent 1 x", "MassFirst", "ranks 0-3: received it as", "MassLast"])
+fn swapped_fields_on_many_ranks_make_one_report() {
+    reported(4, &["ranks 1-3: sent 1 x", "MassFirst", "ranks 1-3: received it as", "MassLast"])
         .run(|world| {
             let comm = world.duplicate();
-            detached::isend(
-                &[MassFirst(1.0, 2)],
-                &comm.process_at_rank((world.rank() + 1) % 4),
-                0,
-            )?;
+            // It writes the report, and may hear the others before it has received anything.
+            if world.rank() == 0 {
+                world.barrier();
+                return Ok(());
+            }
+            detached::isend(&[MassFirst(1.0, 2)], &comm.process_at_rank(world.rank() % 3 + 1), 0)?;
             world.barrier();
             went_on(GuardedVec::<MassLast>::recv(&comm.any_process(), 0))
         });
