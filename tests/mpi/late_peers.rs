@@ -59,7 +59,7 @@ fn finalize_with_receives_that_never_match() -> Outcome {
 #[test]
 fn receives_that_never_match_are_cancelled_at_the_timeout() {
     let job = ranks(2).set("PATIENCE", "50ms").set("FINALIZE_TIMEOUT", "500ms").promptly();
-    job.prints("irecv from any peer, tag 0").run_bare(|| {
+    job.unchecked().prints("irecv from any peer, tag 0").run_bare(|| {
         finalize_with_receives_that_never_match()?;
         Ok(())
     });
@@ -68,8 +68,10 @@ fn receives_that_never_match_are_cancelled_at_the_timeout() {
 #[test]
 #[ignore = "waits for 45 seconds"]
 fn receives_that_never_match_are_cancelled_without_a_timeout() {
-    ranks(2).set("PATIENCE", "2s").prints("irecv from any peer, tag 0").run_bare(|| {
-        finalize_with_receives_that_never_match()?;
-        Ok(())
-    });
+    ranks(2).unchecked().set("PATIENCE", "2s").prints("irecv from any peer, tag 0").run_bare(
+        || {
+            finalize_with_receives_that_never_match()?;
+            Ok(())
+        },
+    );
 }
