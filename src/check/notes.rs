@@ -87,7 +87,12 @@ pub(super) fn learn_origin(sender: Rank, number: u32, origin: Origin) {
 /// Enters the notes that have come from `source`, or from any rank.
 pub(super) fn take_in(permit: &Permit, source: Option<Rank>) {
     while let Some(note) = post().next_note(permit, source) {
+        let sender = note.message.envelope.source;
         ledger().add(note);
+        if source.is_none() {
+            // Under UCX, a look at any source passes every unreceived message of the program.
+            take_in(permit, Some(sender));
+        }
     }
 }
 

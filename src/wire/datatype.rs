@@ -31,6 +31,8 @@ pub(crate) struct Layout {
     datatype: MPI_Datatype,
     /// The same bytes in the same order, for a call that only receives with it.
     receiving: MPI_Datatype,
+    /// A receive asks for plain bytes, because the message may end within an element.
+    is_received_as_bytes: bool,
     is_predefined: bool,
     size: usize,
     /// It is 0 except in a variant.
@@ -221,6 +223,12 @@ impl Layout {
         count: usize,
         start: impl FnOnce(c_int, MPI_Datatype) -> Result<R>,
     ) -> Result<R> {
+        if self.is_received_as_bytes
+            && let Ok(bytes) = c_int::try_from(count * self.size)
+        {
+            // SAFETY: the constant is never written.
+            return start(bytes, unsafe { ffi::RSMPI_UINT8_T });
+        }
         self.describe_as(permit, self.receiving, count, start)
     }
 
@@ -314,6 +322,7 @@ unsafe fn inspect(
             name,
             datatype,
             receiving,
+            is_received_as_bytes: scalar.is_some() && faults::aborts_at_a_split_number(),
             is_predefined,
             size,
             origin: 0,

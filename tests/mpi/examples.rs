@@ -138,6 +138,11 @@ fn the_sample_sort_checks_out_for_any_number_of_records() {
 fn the_check_reports_each_of_the_mistakes_as_the_manual_shows() {
     let manual = include_str!("../../docs/finding-bugs.md");
     for mistake in ["length", "type", "tag", "send-first", "skipped", "unreceived"] {
+        if mistake == "send-first" && is_on_intel() {
+            // It buffers the send, so the program does not hang.
+            ranks(4).set("CHECK", "1").quiet().program(example("mistakes"), [mistake]);
+            continue;
+        }
         let job = ranks(4).set("CHECK", "1").set("PATIENCE", "500ms").promptly().fails();
         let output = job.prints_times("guarded-mpi:", 1).program(example("mistakes"), [mistake]);
         let mut lines = output.lines().skip_while(|line| !line.starts_with("guarded-mpi: check:"));

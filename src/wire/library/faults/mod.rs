@@ -10,5 +10,6 @@ mod padding;
 pub(in crate::wire) use arithmetic::Integers;
 pub(in crate::wire) use mixed_datatypes::{can_mix_datatypes, copy_in_full, may_cut_by_extent};
 pub(in crate::wire) use padding::{
-    as_bytes, ignores_leading_gap, loses_split_numbers, shifted, spaces_by_true_extent, stretched,
+    aborts_at_a_split_number, as_bytes, ignores_leading_gap, loses_split_numbers, shifted,
+    spaces_by_true_extent, stretched,
 };

@@ -7,7 +7,7 @@ use mpi::ffi::{self, MPI_Aint, MPI_Datatype};
 
 use crate::error::{Result, ensure};
 use crate::wire::errors::checked;
-use crate::wire::library::{library, open_mpi};
+use crate::wire::library::{library, mpich_version, open_mpi};
 
 fn is_named(names: &[&str]) -> bool {
     names.iter().any(|name| library().name.contains(name))
@@ -19,6 +19,11 @@ fn is_named(names: &[&str]) -> bool {
 /// ones. Its gathers and scatters forward blocks as bytes.
 pub(in crate::wire) fn loses_split_numbers() -> bool {
     is_named(&["MPICH", "MVAPICH"])
+}
+
+/// Whether it ends the job if a message ends in the middle of a number of the receive's.
+pub(in crate::wire) fn aborts_at_a_split_number() -> bool {
+    is_named(&["MVAPICH"]) || mpich_version(&library().name).is_some_and(|it| it > (4, 0))
 }
 
 /// A datatype of just the bytes in `runs`, in that order, in which no number can be split. It is
