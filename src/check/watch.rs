@@ -283,10 +283,18 @@ pub(crate) fn sender_of(
     (source, tag): (Rank, Tag),
     bytes: usize,
 ) -> Option<String> {
+    /// The note was sent first, but on another communicator, so it may be seen later.
+    const LATEST_NOTE: Duration = Duration::from_millis(100);
     let lineage = is_on().then(|| Lineage::of(permit, comm))??;
-    desk::serve(permit);
     let envelope = Envelope { comm: lineage.id, source: lineage.peer(source)?, tag };
-    let note = *ledger().with(envelope).find(|note| note.message.bytes == bytes as u64)?;
+    let started = Instant::now();
+    let note = loop {
+        desk::serve(permit);
+        let note = ledger().with(envelope).find(|note| note.message.bytes == bytes as u64).copied();
+        if note.is_some() || started.elapsed() >= LATEST_NOTE {
+            break note?;
+        }
+    };
     let (what, call) = notes::describe(&note);
     Some(format!("rank {} sent {what}, by {call}", envelope.source))
 }

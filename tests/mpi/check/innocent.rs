@@ -69,7 +69,9 @@ fn plain_calls_are_mixed_in_and_memory_stays_flat() {
                     early = memory("RssAnon");
                 }
             }
-            assert!(memory("RssAnon") < early + (1 << 20), "{early} to {}", memory("RssAnon"));
+            // On `cm`, memory grows by about 11 MiB before it levels off, with the check off too.
+            let slack = if is_on_cm() { 12 << 20 } else { 1 << 20 };
+            assert!(memory("RssAnon") < early + slack, "{early} to {}", memory("RssAnon"));
             Ok(())
         });
     }
