@@ -108,11 +108,12 @@ pub use mpi;
 pub use ndarray;
 #[cfg(feature = "complex")]
 pub use num_complex;
-pub use ops::kind::{Receiving, Sending};
+pub use ops::handle_kinds as kind;
+pub use ops::handle_kinds::{Receiving, Sending};
 #[cfg(feature = "serde")]
 pub use ops::serialized;
 pub use ops::{
-    Completion, InFlight, Persistent, Tested, Ticket, detached, ibarrier, kind, set, topology,
+    Completion, InFlight, Persistent, Tested, Ticket, detached, ibarrier, set, topology,
 };
 pub use ops::{OptionalPeer, PersistentPart};
 pub use progress::{initialize, progress, reinstall_fault_handler, run, wait_all};

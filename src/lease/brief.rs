@@ -7,13 +7,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::copy::{copy, put};
-use super::memory::window_budget;
+use super::memory::enclosure_budget;
 use super::part::{BRIEF, Loan, Part, Role, Source};
 use super::region::{Claimant, Region};
 use super::staging::{self, Lines};
 use crate::counters::{RECEIVES_COPIED, SENDS_COPIED};
 use crate::guard::{ReceiveClaim, Runs};
-use crate::sys::{RunOff, Window};
+use crate::sys::{Enclosure, RunOff};
 
 /// How many leases may keep a pad.
 const MAX_PADS: usize = 64;
@@ -98,7 +98,7 @@ pub(crate) struct BriefLease {
     input_len: usize,
     output_room: Lines,
     output_len: usize,
-    /// Where the output arrives: in its room, the pad or the window.
+    /// Where the output arrives: in its room, the pad or the enclosure.
     address: *mut u8,
     /// How many bytes `release` delivers from there.
     arrived: usize,
@@ -107,9 +107,9 @@ pub(crate) struct BriefLease {
     start: usize,
     claim: Option<ReceiveClaim>,
     /// Memory in front of an inaccessible page.
-    pad: Option<Window>,
+    pad: Option<Enclosure>,
     /// In its stead, for one receive.
-    window: Option<Window>,
+    enclosure: Option<Enclosure>,
 }
 
 // SAFETY: the pointer is to memory that the lease owns.
@@ -128,7 +128,7 @@ impl BriefLease {
             start: 0,
             claim: None,
             pad: None,
-            window: None,
+            enclosure: None,
         }
     }
 
@@ -215,20 +215,20 @@ impl BriefLease {
     #[cold]
     fn make_pad(&mut self) {
         if PADS.load(Ordering::Relaxed) < MAX_PADS {
-            self.pad = self.open_window(RunOff::Wall);
+            self.pad = self.open_enclosure(RunOff::Wall);
             PADS.fetch_add(usize::from(self.pad.is_some()), Ordering::Relaxed);
         }
     }
 
-    /// As `use_pad`, with a window that is given back afterwards.
-    pub(crate) fn use_window(&mut self, run_off: RunOff) -> Option<*mut u8> {
-        self.window = self.open_window(run_off).filter(|_| self.arrived == 0);
-        self.address = self.window.as_ref()?.body();
+    /// As `use_pad`, with an enclosure that is given back afterwards.
+    pub(crate) fn use_enclosure(&mut self, run_off: RunOff) -> Option<*mut u8> {
+        self.enclosure = self.open_enclosure(run_off).filter(|_| self.arrived == 0);
+        self.address = self.enclosure.as_ref()?.body();
         Some(self.address)
     }
 
-    fn open_window(&self, run_off: RunOff) -> Option<Window> {
-        self.region.as_ref()?.block().private_window(BRIEF, run_off, window_budget())
+    fn open_enclosure(&self, run_off: RunOff) -> Option<Enclosure> {
+        self.region.as_ref()?.block().private_enclosure(BRIEF, run_off, enclosure_budget())
     }
 
     /// Records that a message has brought `len` bytes.
@@ -258,8 +258,8 @@ impl BriefLease {
                 false
             }
         };
-        if self.window.is_some() {
-            self.leave_window(has_failed);
+        if self.enclosure.is_some() {
+            self.leave_enclosure(has_failed);
         }
         had_waiters
     }
@@ -283,9 +283,9 @@ impl BriefLease {
     }
 
     #[cold]
-    fn leave_window(&mut self, may_be_overrun: bool) {
-        if let Some(window) = self.window.take().filter(|_| may_be_overrun) {
-            window.discard();
+    fn leave_enclosure(&mut self, may_be_overrun: bool) {
+        if let Some(enclosure) = self.enclosure.take().filter(|_| may_be_overrun) {
+            enclosure.discard();
         }
     }
 }

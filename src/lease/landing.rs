@@ -1,25 +1,25 @@
-//! Where a message arrives if MPI may write past its end: a window, from which what did not go
+//! Where a message arrives if MPI may write past its end: an enclosure, from which what did not go
 //! straight to the buffer's own pages is copied afterwards.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::memory::window_budget;
+use super::memory::enclosure_budget;
 use crate::config::SETTINGS;
 use crate::guard::Span;
-use crate::sys::{self, Block, RunOff, Window};
+use crate::sys::{self, Block, Enclosure, RunOff};
 
 /// The addresses of recent ranges, by their hash. They only steer a choice: `Relaxed`.
 static RECENT: [AtomicUsize; 1024] = [const { AtomicUsize::new(0) }; 1024];
 
 /// Stands in for `len` bytes at `target` until it is settled.
 pub(super) struct Landing {
-    window: Window,
+    enclosure: Enclosure,
     target: *mut u8,
-    /// Where the message starts in the window.
+    /// Where the message starts in the enclosure.
     address: *mut u8,
     len: usize,
-    /// The bytes of the message for which the window shows the very memory of `target`.
+    /// The bytes of the message for which the enclosure shows the very memory of `target`.
     shown: Range<usize>,
 }
 
@@ -41,8 +41,14 @@ impl Landing {
         }
         sys::can_afford_view(pages.len()).then_some(())?;
         let shown = pages.start - bytes.start..pages.end.min(bytes.end) - bytes.start;
-        let window = block.window(pages, run_off, window_budget())?;
-        Some(Self { address: window.body().wrapping_sub(shown.start), window, target, len, shown })
+        let enclosure = block.enclosure(pages, run_off, enclosure_budget())?;
+        Some(Self {
+            address: enclosure.body().wrapping_sub(shown.start),
+            enclosure,
+            target,
+            len,
+            shown,
+        })
     }
 
     /// For any memory at `target`, which a receive into `block` uses.
@@ -53,8 +59,8 @@ impl Landing {
         run_off: RunOff,
     ) -> Option<Self> {
         (sys::affordable(len) == len).then_some(())?;
-        let window = block.private_window(len, run_off, window_budget())?;
-        Some(Self { address: window.body(), window, target, len, shown: 0..0 })
+        let enclosure = block.private_enclosure(len, run_off, enclosure_budget())?;
+        Some(Self { address: enclosure.body(), enclosure, target, len, shown: 0..0 })
     }
 
     pub(super) fn address(&self) -> *mut u8 {
@@ -67,13 +73,13 @@ impl Landing {
         [0..self.shown.start.min(len), self.shown.end.min(len)..len]
     }
 
-    /// Gives the window the first `len` bytes of the target, which MPI will not all overwrite.
+    /// Gives the enclosure the first `len` bytes of the target, which MPI will not all overwrite.
     ///
     /// # Safety
     /// The target must be live, and no one else may be writing it.
     pub(super) unsafe fn fill(&self, len: usize) {
         for piece in self.unshown(len) {
-            // SAFETY: the caller's promise, and these bytes of the window are private.
+            // SAFETY: the caller's promise, and these bytes of the enclosure are private.
             unsafe {
                 self.address
                     .add(piece.start)
@@ -85,7 +91,7 @@ impl Landing {
     /// Gives the target the `arrived` bytes, as if MPI had written them there.
     ///
     /// # Safety
-    /// As for `fill`, and MPI must have finished with the window.
+    /// As for `fill`, and MPI must have finished with the enclosure.
     pub(super) unsafe fn settle(self, arrived: usize) {
         for piece in self.unshown(arrived) {
             // SAFETY: as in `fill`.
@@ -97,8 +103,8 @@ impl Landing {
         }
     }
 
-    /// For a window that may have been overrun.
+    /// For an enclosure that may have been overrun.
     pub(super) fn discard(self) {
-        self.window.discard();
+        self.enclosure.discard();
     }
 }

@@ -14,8 +14,8 @@ use crate::sys::{self, Block, signal};
 /// An upper bound on the mappings that protection adds. It orders nothing: `Relaxed`.
 static EXTRA_MAPPINGS: AtomicUsize = AtomicUsize::new(0);
 
-/// How many mappings windows may take. The rest of the budget is kept for protection.
-pub(super) fn window_budget() -> usize {
+/// How many mappings enclosures may take. The rest of the budget is kept for protection.
+pub(super) fn enclosure_budget() -> usize {
     SETTINGS.mapping_budget() / 3
 }
 
@@ -99,7 +99,8 @@ impl Memory for Block {
     }
 
     fn has_mappings_to_spare(&self) -> bool {
-        EXTRA_MAPPINGS.load(Ordering::Relaxed) + sys::window_mappings() < SETTINGS.mapping_budget()
+        EXTRA_MAPPINGS.load(Ordering::Relaxed) + sys::enclosure_mappings()
+            < SETTINGS.mapping_budget()
     }
 
     fn report(&self, lapse: Lapse) {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::caveats;
 use super::copy::{address, copy, copy_atomics, gather, get};
-use super::memory::window_budget;
+use super::memory::enclosure_budget;
 use super::part::{Loan, Part, Role, Source, Terms};
 use super::region::{Claimant, Region};
 use super::staging::Staging;
@@ -14,7 +14,7 @@ use crate::error::{Result, ensure};
 use crate::guard::{Refresh, Refused, Rows, Runs, SendClaim, Span, merged, pages_around};
 use crate::label::Label;
 use crate::report;
-use crate::sys::{self, RunOff, Window, signal};
+use crate::sys::{self, Enclosure, RunOff, signal};
 
 /// The address of a lease of no bytes.
 pub(crate) const NO_INPUT: *mut u8 = std::ptr::dangling_mut::<u128>().cast();
@@ -34,7 +34,7 @@ pub(crate) struct Outgoing {
     region: Option<Arc<Region>>,
     claims: Vec<SendClaim>,
     /// Stands in for the pages that the elements share with others.
-    window: Option<Window>,
+    enclosure: Option<Enclosure>,
     /// Set under the `abort` policy.
     watched: Option<Box<Label>>,
 }
@@ -53,7 +53,7 @@ impl Outgoing {
             staging: Staging::default(),
             region: None,
             claims: Vec::new(),
-            window: None,
+            enclosure: None,
             watched: None,
         }
     }
@@ -188,7 +188,7 @@ impl Outgoing {
                 _ if is_exact || own == all || !terms.registers_memory => {
                     guard.claim_send(claimed, loan.with_unused_end(all), &refresh, claimant.clone())
                 }
-                _ if is_contiguous => self.claim_through_window(loan, bytes, &refresh, claimant),
+                _ if is_contiguous => self.claim_through_enclosure(loan, bytes, &refresh, claimant),
                 _ => Err(Refused),
             };
             claim.map(|claim| self.claims.push(claim))
@@ -204,7 +204,7 @@ impl Outgoing {
     }
 
     /// Protects only the pages that hold no other element, so that a neighbour can be registered.
-    fn claim_through_window(
+    fn claim_through_enclosure(
         &mut self,
         loan: Loan<'_>,
         bytes: Span,
@@ -213,9 +213,10 @@ impl Outgoing {
     ) -> Result<SendClaim, Refused> {
         let (block, guard, own) =
             (loan.region.block(), loan.region.guard(), loan.own_pages(&bytes));
-        let window = Some(own.clone()).filter(|own| !own.is_empty());
-        let window = window.and_then(|own| block.window(own, RunOff::Wall, window_budget()));
-        let window = self.window.insert(window.ok_or(Refused)?);
+        let enclosure = Some(own.clone()).filter(|own| !own.is_empty());
+        let enclosure =
+            enclosure.and_then(|own| block.enclosure(own, RunOff::Wall, enclosure_budget()));
+        let enclosure = self.enclosure.insert(enclosure.ok_or(Refused)?);
         let shown = own.start..own.end.min(bytes.end);
         let claim = guard.claim_send(
             shown.clone(),
@@ -224,12 +225,12 @@ impl Outgoing {
             claimant.clone(),
         )?;
         let (head, tail) = (bytes.start..shown.start, shown.end..bytes.end);
-        self.address = window.body().wrapping_sub(head.len());
+        self.address = enclosure.body().wrapping_sub(head.len());
         // SAFETY: each end is under a page long, and goes to the private page on its side. The
         // buffer is borrowed, and not as atomics, so safe code does not write it.
         guard.read(|views| unsafe {
             get(block, views, head, self.address);
-            get(block, views, tail, window.body().add(shown.len()));
+            get(block, views, tail, enclosure.body().add(shown.len()));
         });
         Ok(claim)
     }
@@ -278,7 +279,7 @@ impl Outgoing {
     fn end_claims(&mut self) -> bool {
         let Some(region) = self.region.take() else { return false };
         let (watched, mut had_waiters) = (self.watched.take(), false);
-        (self.window, self.is_packed, self.rows) = (None, true, None);
+        (self.enclosure, self.is_packed, self.rows) = (None, true, None);
         for claim in self.claims.drain(..) {
             let released = region.guard().release_send(claim, watched.is_some());
             if let Some(label) = watched.as_ref().filter(|_| released.was_written) {

@@ -5,7 +5,7 @@ use ndarray::{IntoDimension, SliceArg};
 use mpi::Tag;
 use mpi::traits::{Destination, Source};
 
-use super::single::{receive, send};
+use super::one_message::{receive, send};
 use super::ticket::Ticket;
 use crate::calls::point_to_point::Manner;
 use crate::element::{Element, Receivable};

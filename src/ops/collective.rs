@@ -3,9 +3,9 @@
 use mpi::collective::SystemOperation;
 use mpi::traits::{Communicator, Root};
 
+use super::handle_kinds::{Exchanging, Updating};
 use super::in_flight::{InFlight, Launched};
-use super::kind::{Exchanging, Updating};
-use super::single::exclusive_input;
+use super::one_message::exclusive_input;
 use super::ticket::Ticket;
 use crate::calls::{Collective, Counts, Reduction};
 use crate::element::Receivable;

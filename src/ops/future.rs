@@ -3,10 +3,10 @@
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
+use super::handle_kinds::Kind;
 use super::in_flight::InFlight;
-use super::kind::Kind;
 use super::set::Pending;
-use super::tested::Tested;
+use super::test_result::Tested;
 use super::ticket::Ticket;
 use crate::element::Element;
 use crate::error::{BufferError, Result};

@@ -5,8 +5,8 @@
 use std::fmt;
 use std::ops::Deref;
 
-use super::kind::{Collecting, Either, Exchanging, Kind, Receiving, Sending};
-use super::tested::Tested;
+use super::handle_kinds::{Collecting, Either, Exchanging, Kind, Receiving, Sending};
+use super::test_result::Tested;
 use crate::element::Element;
 use crate::error::{BufferError, Result};
 use crate::progress::{Handle, Outcome};

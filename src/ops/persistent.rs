@@ -10,9 +10,9 @@ use std::sync::Arc;
 use mpi::Tag;
 use mpi::traits::{Destination, Source};
 
+use super::handle_kinds::{Finish, Kind, Receiving, Sending, Started};
 use super::in_flight::InFlight;
-use super::kind::{Finish, Kind, Receiving, Sending, Started};
-use super::single::exclusive_input;
+use super::one_message::exclusive_input;
 use crate::calls::Route;
 use crate::element::{Element, Receivable};
 use crate::error::{BufferError, Result};

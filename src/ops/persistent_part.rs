@@ -8,7 +8,7 @@ use std::marker::PhantomData;
 use mpi::Tag;
 use mpi::traits::{Destination, Source};
 
-use super::kind::{Receiving, Sending};
+use super::handle_kinds::{Receiving, Sending};
 use super::ticket::Ticket;
 use crate::calls::Route;
 use crate::element::{Element, Receivable};

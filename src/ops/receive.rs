@@ -5,9 +5,9 @@ use std::ops::RangeBounds;
 use mpi::Tag;
 use mpi::traits::Source;
 
+use super::handle_kinds::{self, Receiving};
 use super::in_flight::InFlight;
-use super::kind::{self, Receiving};
-use super::single::receive;
+use super::one_message::receive;
 use super::ticket::Ticket;
 use crate::calls::point_to_point::Manner;
 use crate::calls::{Peer, probed};
@@ -184,6 +184,7 @@ impl<T: Element> GuardedVec<T> {
             unsafe { buffer.whole_room(true) }
         })?;
         // SAFETY: the status is that of the receive just above.
-        Ok(received.map(|(buffer, status)| (unsafe { kind::received(buffer, status) }, status)))
+        Ok(received
+            .map(|(buffer, status)| (unsafe { handle_kinds::received(buffer, status) }, status)))
     }
 }

@@ -5,9 +5,9 @@ use std::ops::RangeBounds;
 use mpi::Tag;
 use mpi::traits::Destination;
 
+use super::handle_kinds::Sending;
 use super::in_flight::InFlight;
-use super::kind::Sending;
-use super::single::{owned_input, send};
+use super::one_message::{owned_input, send};
 use super::ticket::Ticket;
 use crate::calls::point_to_point::Manner;
 use crate::element::Element;

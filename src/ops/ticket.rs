@@ -1,6 +1,6 @@
 //! The handle on a detached operation.
 
-use super::tested::Tested;
+use super::test_result::Tested;
 use crate::error::Result;
 use crate::progress::{Handle, Outcome};
 use crate::status::Status;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::linger::{LATEST_PEER, Linger};
 use super::operation::Operation;
 use super::pace::Pacer;
-use super::{checking, failures, pending, summary};
+use super::{checking, pending, summary, unseen_failures};
 use crate::check::{self, Awaited};
 use crate::config::{Config, SETTINGS};
 use crate::error::Error;
@@ -41,7 +41,9 @@ pub(super) fn finalize(permit: &Permit) {
     if config.report {
         summary::print(permit.session());
     }
-    if let Some(failure) = failures::first_unseen().filter(|_| IS_STRICT.load(Ordering::Relaxed)) {
+    if let Some(failure) =
+        unseen_failures::first_unseen().filter(|_| IS_STRICT.load(Ordering::Relaxed))
+    {
         report::warn(format_args!("error: no one saw that {failure}"));
         end_job(1);
     }

@@ -11,7 +11,7 @@ use super::operation::Operation;
 use super::outcome::Outcome;
 use super::pace::{BURST, spin_until, wait_in_bursts};
 use super::pending::{self, LIFECYCLE};
-use super::{bell, checking, driver, failures, helpers};
+use super::{bell, checking, driver, helpers, unseen_failures};
 use crate::check::Awaited;
 use crate::error::{Result, ensure};
 use crate::guard::{Cancel, Polled, Slot};
@@ -220,7 +220,7 @@ impl Handle {
             }
         }
         if let Some(Err(failure)) = LIFECYCLE.abandon(slot) {
-            failures::discard(&failure);
+            unseen_failures::discard(&failure);
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use super::operation::{Operation, Remains};
 use super::outcome::Ending;
-use super::{failures, faults};
+use super::{faults, unseen_failures};
 use crate::counters::{BYTES_IN_FLIGHT, OPERATIONS_IN_FLIGHT};
 use crate::guard::{Cancel, Lifecycle, Polled, Slot};
 use crate::status::Status;
@@ -83,7 +83,7 @@ pub(super) fn poll_if(
         Polled::Reentered => Polled::Reentered,
         Polled::Complete | Polled::Over(Ok(_)) => Polled::Complete,
         Polled::Over(Err(failure)) => {
-            failures::discard(&failure);
+            unseen_failures::discard(&failure);
             Polled::Complete
         }
     }

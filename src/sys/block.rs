@@ -11,12 +11,12 @@ use nix::errno::Errno;
 use nix::libc;
 use region::Protection;
 
+use super::enclosure::{self, Enclosure, RunOff};
 use super::page_size::page_size;
 use super::paging::Request;
 use super::pool::Extent;
 use super::process::is_forked_child;
 use super::warning::Caveat;
-use super::window::{self, RunOff, Window};
 use super::{fork, pagemap};
 
 static OPENED_EARLY: Caveat = Caveat::new(
@@ -35,14 +35,14 @@ pub(crate) struct Block {
     /// Where the allocation on the heap starts, if there is one.
     heap: usize,
     /// Read only by the drop: `Relaxed`.
-    had_window: AtomicBool,
+    had_enclosure: AtomicBool,
 }
 
 impl Block {
     /// Page-aligned memory.
     #[inline]
     pub(crate) fn allocate(request: Request) -> nix::Result<Self> {
-        let (bytes, had_window) = (request.bytes.max(1), AtomicBool::new(false));
+        let (bytes, had_enclosure) = (request.bytes.max(1), AtomicBool::new(false));
         if is_forked_child() {
             let len = bytes.checked_next_multiple_of(page_size()).ok_or(Errno::ENOMEM)?;
             // SAFETY: the layout is not empty.
@@ -51,13 +51,20 @@ impl Block {
                 return Err(Errno::ENOMEM);
             }
             let user = heap.next_multiple_of(page_size());
-            return Ok(Self { user, wire: user, len: len.into(), extent: None, heap, had_window });
+            return Ok(Self {
+                user,
+                wire: user,
+                len: len.into(),
+                extent: None,
+                heap,
+                had_enclosure,
+            });
         }
         fork::watch_for_fork();
         let extent = Extent::allocate(Request { bytes, ..request })?;
         let (len, offset) = (extent.len(), extent.locate(0..0).start);
         let (user, wire) = (extent.arena().user() + offset, extent.arena().wire() + offset);
-        Ok(Self { user, wire, len: len.into(), extent: Some(extent), heap: 0, had_window })
+        Ok(Self { user, wire, len: len.into(), extent: Some(extent), heap: 0, had_enclosure })
     }
 
     /// Grows in place to meet `request`, if that is possible and quickest.
@@ -171,33 +178,33 @@ impl Block {
         }
     }
 
-    /// A window whose body shows `pages` of the block.
-    pub(crate) fn window(
+    /// An enclosure whose body shows `pages` of the block.
+    pub(crate) fn enclosure(
         &self,
         pages: Range<usize>,
         run_off: RunOff,
         max_mappings: usize,
-    ) -> Option<Window> {
+    ) -> Option<Enclosure> {
         let extent = self.extent.as_ref()?;
         let owner = self.own();
-        Window::open(Some(extent.arena()), extent.locate(pages), run_off, owner, max_mappings)
+        Enclosure::open(Some(extent.arena()), extent.locate(pages), run_off, owner, max_mappings)
     }
 
-    /// A window whose body is at least `len` private bytes.
-    pub(crate) fn private_window(
+    /// An enclosure whose body is at least `len` private bytes.
+    pub(crate) fn private_enclosure(
         &self,
         len: usize,
         run_off: RunOff,
         max_mappings: usize,
-    ) -> Option<Window> {
+    ) -> Option<Enclosure> {
         // Few sizes, so that idle ones are found. The excess is never touched.
         let len = len.max(page_size()).next_power_of_two();
-        Window::open(None, 0..len, run_off, self.own(), max_mappings)
+        Enclosure::open(None, 0..len, run_off, self.own(), max_mappings)
     }
 
-    /// The block's addresses, for a window that is about to be opened.
+    /// The block's addresses, for an enclosure that is about to be opened.
     fn own(&self) -> Range<usize> {
-        self.had_window.store(true, Ordering::Relaxed);
+        self.had_enclosure.store(true, Ordering::Relaxed);
         self.user..self.user + self.len()
     }
 
@@ -214,8 +221,8 @@ impl Drop for Block {
             // SAFETY: the block was the extent's only holder.
             Some(extent) if is_forked_child() => unsafe { extent.release_in_child() },
             Some(extent) => {
-                if *self.had_window.get_mut() {
-                    window::disown(self.user);
+                if *self.had_enclosure.get_mut() {
+                    enclosure::disown(self.user);
                 }
                 // SAFETY: the block was the extent's only holder, and whoever protects or diverts
                 // a block undoes that, or leaks it, before dropping it.

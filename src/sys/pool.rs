@@ -9,6 +9,7 @@ use nix::errno::Errno;
 use nix::libc;
 
 use super::arena::{Arena, ReadAhead};
+use super::enclosure;
 use super::free_list::FreeList;
 use super::limits::{self, Limits};
 use super::mapping::{Mapping, pointer};
@@ -16,7 +17,6 @@ use super::memory_file::longest_memfd;
 use super::page_size::{huge_page_size, page_size};
 use super::paging::{Contents, Paging, Request};
 use super::process::{lock, machine_memory};
-use super::window;
 
 /// Freed memory beyond this goes back to the system.
 const CACHE_LIMIT: usize = 64 << 20;
@@ -72,10 +72,10 @@ pub(crate) fn usage() -> Usage {
     Usage { held: POOLS.iter().map(|pool| lock(pool).held).sum(), huge_granted, huge_refused }
 }
 
-/// Gives the system back the memory of freed buffers, and the idle windows.
+/// Gives the system back the memory of freed buffers, and the idle enclosures.
 pub(crate) fn release_idle() {
     POOLS.iter().for_each(|pool| lock(pool).empty_cache());
-    window::release_idle();
+    enclosure::release_idle();
 }
 
 #[inline]
@@ -310,7 +310,7 @@ impl Pool {
     unsafe fn discard(&mut self, addresses: Range<usize>) {
         let arena = Arc::clone(self.arena_of(addresses.start));
         let pages = addresses.start - arena.user()..addresses.end - arena.user();
-        window::forget(&arena, pages.clone());
+        enclosure::forget(&arena, pages.clone());
         // SAFETY: the caller's promise.
         unsafe { arena.discard(pages) };
         self.free.give(addresses);

@@ -7,7 +7,7 @@ use crate::calls::point_to_point::Manner;
 use crate::element::{Element, Receivable};
 use crate::error::Result;
 use crate::lease::{Input, Output};
-use crate::ops::single::{receive, send};
+use crate::ops::one_message::{receive, send};
 use crate::ops::ticket::Ticket;
 use crate::status::Status;
 

@@ -45,7 +45,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use self::writer::Refusal;
-use super::single::{exclusive_input, send};
+use super::one_message::{exclusive_input, send};
 use super::ticket::Ticket;
 use crate::calls::point_to_point::Manner;
 use crate::error::{Error, ErrorKind, Result, ensure};

@@ -5,8 +5,8 @@
 use super::poll::Pending;
 use crate::element::Element;
 use crate::error::{BufferError, Error, Result};
+use crate::ops::handle_kinds::Kind;
 use crate::ops::in_flight::InFlight;
-use crate::ops::kind::Kind;
 use crate::ops::ticket::Ticket;
 
 pub(crate) trait Cause {

@@ -2,8 +2,8 @@
 
 use crate::element::Element;
 use crate::error::Result;
+use crate::ops::handle_kinds::Kind;
 use crate::ops::in_flight::InFlight;
-use crate::ops::kind::Kind;
 use crate::ops::ticket::Ticket;
 use crate::progress::{self, Handle, wait_until};
 use crate::wire::Permit;

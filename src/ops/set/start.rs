@@ -4,8 +4,8 @@
 
 use crate::element::{Element, Receivable};
 use crate::error::{BufferError, Result};
+use crate::ops::handle_kinds::{Receiving, Sending, Started};
 use crate::ops::in_flight::InFlight;
-use crate::ops::kind::{Receiving, Sending, Started};
 use crate::ops::persistent::Persistent;
 
 pub(crate) trait Sealed {}

@@ -8,8 +8,8 @@ use crate::error::{Error, ErrorKind, Result, ensure};
 use crate::failure::Failure;
 use crate::guard::{Cancel, Slot};
 use crate::lease::Claimant;
-use crate::progress::failures;
 use crate::progress::outcome::{Ending, Outcome};
+use crate::progress::unseen_failures;
 use crate::report;
 use crate::status::Status;
 use crate::wire::{Arrival, Permit, library};
@@ -206,7 +206,7 @@ impl Operation {
     pub(in crate::progress) fn finish(&mut self, slot: Slot, remains: &mut Remains) -> Ending {
         assert!(self.is_complete());
         let failure = self.error.take().map(|error| Failure::new(&self.label, &error));
-        failure.iter().for_each(|failure| failures::record(failure, false));
+        failure.iter().for_each(|failure| unseen_failures::record(failure, false));
         // One that never started has written nothing.
         let told = failure.clone().filter(|_| self.has_requests());
         let told = told.map(|it| Claimant { label: self.label, slot, failure: Some(it) });

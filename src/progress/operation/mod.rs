@@ -194,7 +194,7 @@ impl Operation {
     pub(super) fn landing(&mut self, bytes: Span, run_off: RunOff) -> Option<*mut u8> {
         match self.brief.len() {
             0 => self.output.landing(self.transfers.len(), bytes, run_off),
-            _ => self.brief.use_window(run_off),
+            _ => self.brief.use_enclosure(run_off),
         }
     }
 

@@ -5,9 +5,9 @@ use std::ops::Range;
 use mpi::traits::{Communicator, Destination, Source};
 use mpi::{Rank, Tag};
 
+use super::handle_kinds::{Collecting, Sending};
 use super::in_flight::InFlight;
-use super::kind::{Collecting, Sending};
-use super::single::owned_input;
+use super::one_message::owned_input;
 use crate::calls::Peer;
 use crate::calls::point_to_point::{self, Manner, Message};
 use crate::element::{Element, Receivable};

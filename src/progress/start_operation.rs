@@ -3,10 +3,10 @@
 use std::cell::Cell;
 
 use super::admit::{admit, admit_all};
+use super::call_context::Launch;
 use super::handle::Handle;
 use super::operation::{Family, Operation, Plan, Remains};
 use super::pending::{self, LIFECYCLE};
-use super::starting::Launch;
 use super::{bell, helpers};
 use crate::error::{ErrorKind, Result};
 use crate::guard::{Cancel, Intent, Slot};

@@ -11,7 +11,7 @@ use super::attach::{attach, prepare_check};
 use super::finalize::IS_STRICT;
 use super::handle::issue_owed_cancels;
 use super::pace::{BURST, wait_in_bursts};
-use super::{checking, failures, helpers, pending};
+use super::{checking, helpers, pending, unseen_failures};
 use crate::config::config;
 use crate::error::{Error, ErrorKind, Result, ensure};
 use crate::guard::{Polled, Slot};
@@ -160,7 +160,7 @@ pub fn reinstall_fault_handler() -> Result<()> {
 /// ```
 pub fn progress() -> Result<usize> {
     let left = pending::sweep(&enter()?, |_, _| true);
-    failures::take_unreported().map(|()| left)
+    unseen_failures::take_unreported().map(|()| left)
 }
 
 /// Waits until this process has no pending operation, on any thread.
@@ -195,7 +195,7 @@ pub fn wait_all() -> Result<()> {
             break;
         }
     }
-    failures::take_unreported()
+    unseen_failures::take_unreported()
 }
 
 /// `false` for an operation that this thread is working on further up its stack.

@@ -2,7 +2,7 @@
 //!
 //! The body is either pages of a buffer, shown once more, or private too. The private pages stand
 //! in for pages that a message shares with its neighbours, and the run-off takes what an MPI
-//! writes past the end. Making a window takes several system calls, so idle ones are kept.
+//! writes past the end. Making an enclosure takes several system calls, so idle ones are kept.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -20,20 +20,20 @@ use super::process::{is_forked_child, lock, machine_memory};
 /// The two private pages, the body, and what is inaccessible on either side.
 const MAPPINGS_EACH: usize = 5;
 const MAX_IDLE: usize = 256;
-/// The most that the bodies of idle windows cost.
+/// The most that the bodies of idle enclosures cost.
 const MAX_IDLE_BYTES: usize = 128 << 20;
 /// A quarter of the address space that a process has on x86-64.
 const MAX_LONG_BYTES: usize = 32 << 40;
-/// How many idle windows outlive the buffer that they were last used for, by kind of run-off. A
+/// How many idle enclosures outlive the buffer that they were last used for, by kind of run-off. A
 /// program that makes new buffers at each step gets the same memory, and can use them again.
 const MAX_ORPHANS: [usize; 2] = [32, 2];
 const NO_OWNER: usize = 0;
 
 static IDLE: Mutex<Idle> = Mutex::new(Idle { strips: BTreeMap::new(), bytes: 0, clock: 0 });
-/// How many windows exist, by kind of run-off. They only steer a choice: `Relaxed`.
+/// How many enclosures exist, by kind of run-off. They only steer a choice: `Relaxed`.
 static COUNTS: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
 
-/// What follows a window.
+/// What follows an enclosure.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum RunOff {
     /// An inaccessible page, which stops a copy that the kernel makes.
@@ -67,16 +67,17 @@ struct Idle {
 }
 
 /// The sole use of a strip. One that shows a block must be dropped before it.
-pub(crate) struct Window(Option<Strip>);
+pub(crate) struct Enclosure(Option<Strip>);
 
-/// An upper bound on the mappings that windows take.
-pub(crate) fn window_mappings() -> usize {
+/// An upper bound on the mappings that enclosures take.
+pub(crate) fn enclosure_mappings() -> usize {
     MAPPINGS_EACH * COUNTS.iter().map(|count| count.load(Ordering::Relaxed)).sum::<usize>()
 }
 
-impl Window {
-    /// A window whose body is `pages` of `arena`, or without an arena, as many private bytes.
-    /// It is for the block at the addresses given. `None` if windows would take more than `max_mappings`, or the kernel refuses.
+impl Enclosure {
+    /// An enclosure whose body is `pages` of `arena`, or without an arena, as many private bytes.
+    /// It is for the block at the addresses given. `None` if enclosures would take more than
+    /// `max_mappings`, or the kernel refuses.
     pub(super) fn open(
         arena: Option<&Arena>,
         pages: Range<usize>,
@@ -97,14 +98,14 @@ impl Window {
         if run_off == RunOff::Long && (limits.spare().is_some() || limits::is_under_valgrind()) {
             return None;
         }
-        // Ranges that never recur must not pile up, so idle windows show a block twice at most.
+        // Ranges that never recur must not pile up, so idle enclosures show a block twice at most.
         let shows_owner = |strip: &Strip| strip.owner == owner && strip.shape.shows != 0;
         let shown = idle.strips.values().filter(|strip| shows_owner(strip));
         let mut shown: usize = shown.map(|strip| strip.shape.len).sum();
         while shown > 2 * (end - owner) {
             shown -= idle.remove_oldest(shows_owner)?.shape.len;
         }
-        while window_mappings() + MAPPINGS_EACH > max_mappings {
+        while enclosure_mappings() + MAPPINGS_EACH > max_mappings {
             idle.remove_oldest(|_| true)?;
         }
         if run_off == RunOff::Long {
@@ -125,7 +126,7 @@ impl Window {
         self.0.as_ref().expect("only a drop takes the strip").mapping.address(page_size())
     }
 
-    /// Unmaps the window, and so frees whatever an overrun wrote.
+    /// Unmaps the enclosure, and so frees whatever an overrun wrote.
     pub(crate) fn discard(mut self) {
         self.0 = None;
     }
@@ -155,7 +156,7 @@ fn map(arena: Option<&Arena>, pages: Range<usize>, run_off: RunOff) -> nix::Resu
     Ok(mapping)
 }
 
-impl Drop for Window {
+impl Drop for Enclosure {
     fn drop(&mut self) {
         let Some(strip) = self.0.take().filter(|_| !is_forked_child()) else { return };
         let mut idle = lock(&IDLE);
@@ -188,7 +189,7 @@ impl Idle {
     }
 }
 
-/// Unmaps the idle windows that show any of `pages`, which are about to be freed.
+/// Unmaps the idle enclosures that show any of `pages`, which are about to be freed.
 pub(super) fn forget(arena: &Arena, pages: Range<usize>) {
     let freed = arena.wire() + pages.start..arena.wire() + pages.end;
     let Idle { strips, bytes, .. } = &mut *lock(&IDLE);
@@ -202,7 +203,7 @@ pub(super) fn release_idle() {
     idle.bytes = 0;
 }
 
-/// Unmaps the idle windows of a block that is being freed, but for a few.
+/// Unmaps the idle enclosures of a block that is being freed, but for a few.
 pub(super) fn disown(owner: usize) {
     let mut idle = lock(&IDLE);
     let mut orphans = [0; 2];
