@@ -5,13 +5,15 @@ use std::task::{Context, Poll, Waker};
 
 use super::handle_kinds::Kind;
 use super::in_flight::InFlight;
+use super::maybe_in_flight::MaybeInFlight;
 use super::set::Pending;
 use super::test_result::Tested;
 use super::ticket::Ticket;
 use crate::element::Element;
 use crate::error::{BufferError, Result};
 
-/// The future of an [`InFlight`] or a [`Ticket`]. It gives what their `wait` gives.
+/// The future of an [`InFlight`], a [`Ticket`] or a `&mut` [`MaybeInFlight`]. It gives what their
+/// `wait` gives.
 ///
 /// It works on any executor. Under `MPI_THREAD_MULTIPLE`, a helper thread drives MPI and wakes the
 /// task once. Below that, the tasks are woken in turn to test for each other, so they must run
@@ -100,6 +102,29 @@ impl<T: Element, K: Kind> IntoFuture for InFlight<T, K> {
 
 impl<O> IntoFuture for Ticket<O> {
     type Output = Result<O>;
+    type IntoFuture = Completion<Self>;
+
+    fn into_future(self) -> Completion<Self> {
+        Completion(Some(self))
+    }
+}
+
+impl<'a, T: Element, K: Kind> Future for Completion<&'a mut MaybeInFlight<T, K>> {
+    type Output = Result<&'a mut K::Buffers<T>>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let field = self.0.take().expect("the future was polled after it completed");
+        if field.is_complete()? {
+            return Poll::Ready(field.wait());
+        }
+        self.0.insert(field).watch(context.waker());
+        Poll::Pending
+    }
+}
+
+/// Dropping the future leaves the operation in flight.
+impl<'a, T: Element, K: Kind> IntoFuture for &'a mut MaybeInFlight<T, K> {
+    type Output = Result<&'a mut K::Buffers<T>>;
     type IntoFuture = Completion<Self>;
 
     fn into_future(self) -> Completion<Self> {

@@ -17,9 +17,17 @@ pub trait Kind: Finish + Sized + 'static {
 }
 
 pub(crate) trait Finish {
+    /// Whether a receive of this kind has its buffer's capacity for room.
+    const FILLS_CAPACITY: bool = false;
+
     /// # Safety
     /// `outcome` must be that of the operation that was started on `buffers`.
     unsafe fn output<T: Element>(buffers: Self::Buffers<T>, outcome: Outcome) -> Self::Output<T>
+    where
+        Self: Kind;
+
+    /// The buffers in an output, and the status of its first message.
+    fn split<T: Element>(output: Self::Output<T>) -> (Self::Buffers<T>, Option<Status>)
     where
         Self: Kind;
 
@@ -30,18 +38,27 @@ pub(crate) trait Finish {
 }
 
 macro_rules! kinds {
-    ($(
-        $kind:ty: $holds:ty => $output:ty, |$buffers:ident, $outcome:pat_param| $finish:expr$(, at stake: $field:tt)?;
-    )*) => {$(
+    ($($kind:ty: $holds:ty => $output:ty {
+        output: |$buffers:ident, $outcome:pat_param| $finish:expr,
+        split: |$whole:pat_param| $split:expr,
+        $(at_stake: $field:tt,)?
+        $(fills_capacity: $fills:literal,)?
+    })*) => {$(
         impl Kind for $kind {
             type Buffers<T: Element> = $holds;
             type Output<T: Element> = $output;
         }
 
         impl Finish for $kind {
+            $(const FILLS_CAPACITY: bool = $fills;)?
+
             #[inline(always)]
             unsafe fn output<T: Element>($buffers: $holds, $outcome: Outcome) -> $output {
                 $finish
+            }
+
+            fn split<T: Element>($whole: $output) -> ($holds, Option<Status>) {
+                $split
             }
 
             fn at_stake<T: Element>(buffers: &mut $holds) -> &mut GuardedVec<T> {
@@ -81,20 +98,41 @@ pub enum Exchanging {}
 pub struct Started<K>(PhantomData<K>);
 
 kinds! {
-    Sending: GuardedVec<T> => GuardedVec<T>, |buffer, _| refreshed(buffer);
-    Receiving: GuardedVec<T> => (GuardedVec<T>, Status), |buffer, outcome| {
-        let status = outcome.status().expect("a receive has a status");
-        // SAFETY: the caller's promise.
-        (unsafe { received(buffer, status) }, status)
-    };
-    Either: GuardedVec<T> => (GuardedVec<T>, Option<Status>), |buffer, outcome| match outcome.status() {
-        // SAFETY: the caller's promise; only a receive has a status.
-        Some(status) => (unsafe { received(buffer, status) }, Some(status)),
-        None => (refreshed(buffer), None),
-    };
-    Collecting: GuardedVec<T> => (GuardedVec<T>, Vec<Status>), |buffer, outcome| (refreshed(buffer), outcome.statuses().to_vec());
-    Updating: GuardedVec<T> => GuardedVec<T>, |buffer, _| refreshed(buffer);
-    Exchanging: (GuardedVec<T>, GuardedVec<T>) => (GuardedVec<T>, GuardedVec<T>), |buffers, _| (refreshed(buffers.0), refreshed(buffers.1)), at stake: 1;
+    Sending: GuardedVec<T> => GuardedVec<T> {
+        output: |buffer, _| refreshed(buffer),
+        split: |buffer| (buffer, None),
+    }
+    Receiving: GuardedVec<T> => (GuardedVec<T>, Status) {
+        output: |buffer, outcome| {
+            let status = outcome.status().expect("a receive has a status");
+            // SAFETY: the caller's promise.
+            (unsafe { received(buffer, status) }, status)
+        },
+        split: |(buffer, status)| (buffer, Some(status)),
+        fills_capacity: true,
+    }
+    Either: GuardedVec<T> => (GuardedVec<T>, Option<Status>) {
+        output: |buffer, outcome| match outcome.status() {
+            // SAFETY: the caller's promise; only a receive has a status.
+            Some(status) => (unsafe { received(buffer, status) }, Some(status)),
+            None => (refreshed(buffer), None),
+        },
+        split: |output| output,
+        fills_capacity: true,
+    }
+    Collecting: GuardedVec<T> => (GuardedVec<T>, Vec<Status>) {
+        output: |buffer, outcome| (refreshed(buffer), outcome.statuses().to_vec()),
+        split: |(buffer, statuses)| (buffer, statuses.first().copied()),
+    }
+    Updating: GuardedVec<T> => GuardedVec<T> {
+        output: |buffer, _| refreshed(buffer),
+        split: |buffer| (buffer, None),
+    }
+    Exchanging: (GuardedVec<T>, GuardedVec<T>) => (GuardedVec<T>, GuardedVec<T>) {
+        output: |buffers, _| (refreshed(buffers.0), refreshed(buffers.1)),
+        split: |buffers| (buffers, None),
+        at_stake: 1,
+    }
 }
 
 #[inline(always)]

@@ -8,7 +8,7 @@ use std::ops::Deref;
 use super::handle_kinds::{Collecting, Either, Exchanging, Kind, Receiving, Sending};
 use super::test_result::Tested;
 use crate::element::Element;
-use crate::error::{BufferError, Result};
+use crate::error::{BufferError, Error, ErrorKind, Result};
 use crate::progress::{Handle, Outcome};
 use crate::status::Status;
 use crate::vec::GuardedVec;
@@ -24,6 +24,40 @@ use crate::vec::GuardedVec;
 /// had matched it is then discarded; [`cancel`](Self::cancel) returns it. Under
 /// `Threading::Serialized`, or on a thread that may not call MPI, the drop leaves the cancelling
 /// to this crate's next call.
+///
+/// # A buffer in a struct
+///
+/// `self.inbox.irecv(..)` does not compile, because it would move the buffer out of the struct. Do
+/// not clone it, as rustc suggests: a clone costs a copy, and has no spare capacity for a message.
+/// Make the field a [`MaybeInFlight`](crate::MaybeInFlight), which holds the buffer or its handle:
+///
+/// ```
+/// # use guarded_mpi::mpi::{topology::Process, traits::*};
+/// use guarded_mpi::{Error, GuardedVec, MaybeInFlight};
+///
+/// struct Solver {
+///     inbox: MaybeInFlight<f64>,
+/// }
+///
+/// impl Solver {
+///     fn begin(&mut self, peer: &Process) -> Result<(), Error> {
+///         self.inbox.start(|inbox| inbox.irecv(peer, 0))
+///     }
+///
+///     fn finish(&mut self) -> Result<f64, Error> {
+///         Ok(self.inbox.wait()?.iter().sum())
+///     }
+/// }
+///
+/// # let universe = guarded_mpi::initialize()?;
+/// # let world = universe.world();
+/// # let me = world.this_process();
+/// let mut solver = Solver { inbox: MaybeInFlight::new(GuardedVec::with_capacity(100)) };
+/// solver.begin(&me)?;
+/// me.send(&[1.0, 2.0]);
+/// assert_eq!(solver.finish()?, 3.0);
+/// # Ok::<(), Error>(())
+/// ```
 #[must_use = "the buffer comes back from `wait`, `test` or `.await`; dropping a receive cancels it"]
 pub struct InFlight<T: Element, K: Kind> {
     /// Always the operation that was started on `buffers`.
@@ -139,10 +173,24 @@ impl<T: Element, K: Kind> InFlight<T, K> {
             Ok(outcome) => Ok(unsafe { K::output(buffers, outcome) }),
             Err(error) => {
                 handle.guard_output();
-                K::at_stake(&mut buffers).give_back(handle.is_pending());
+                let buffer = K::at_stake(&mut buffers);
+                buffer.give_back(handle.is_pending());
+                let may_be_a_clone = K::FILLS_CAPACITY && buffer.len() == buffer.capacity();
+                let error = if may_be_a_clone { with_hint_for_a_clone(error) } else { error };
                 Err(BufferError::new(error, buffers))
             }
         }
+    }
+}
+
+/// rustc suggests `.clone()` for a buffer in a struct's field, and a clone has no spare capacity.
+#[cold]
+fn with_hint_for_a_clone(error: Error) -> Error {
+    const HINT: &str = "If the buffer is a clone: a clone has the original's length for room, not its capacity. \
+        To receive into a struct's field without cloning it, keep the buffer in a guarded_mpi::MaybeInFlight.";
+    match error.kind() {
+        kind @ ErrorKind::Truncated => Error::new(kind, format_args!("{error} {HINT}")),
+        _ => error,
     }
 }
 

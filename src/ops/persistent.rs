@@ -163,6 +163,12 @@ impl Finish for Started<Sending> {
         request
     }
 
+    fn split<T: Element>(
+        request: <Self as Kind>::Output<T>,
+    ) -> (<Self as Kind>::Buffers<T>, Option<Status>) {
+        (request, None)
+    }
+
     fn at_stake<T: Element>(request: &mut <Self as Kind>::Buffers<T>) -> &mut GuardedVec<T> {
         &mut request.buffer
     }
@@ -174,6 +180,8 @@ impl Kind for Started<Receiving> {
 }
 
 impl Finish for Started<Receiving> {
+    const FILLS_CAPACITY: bool = true;
+
     unsafe fn output<T: Element>(
         request: <Self as Kind>::Buffers<T>,
         outcome: Outcome,
@@ -181,6 +189,12 @@ impl Finish for Started<Receiving> {
         // SAFETY: the caller's promise.
         let (buffer, status) = unsafe { Receiving::output(request.buffer, outcome) };
         (Persistent { buffer, ..request }, status)
+    }
+
+    fn split<T: Element>(
+        (request, status): <Self as Kind>::Output<T>,
+    ) -> (<Self as Kind>::Buffers<T>, Option<Status>) {
+        (request, Some(status))
     }
 
     fn at_stake<T: Element>(request: &mut <Self as Kind>::Buffers<T>) -> &mut GuardedVec<T> {

@@ -44,7 +44,7 @@ impl<T: Element> GuardedVec<T> {
     #[inline(always)]
     #[track_caller]
     pub fn irecv(
-        self,
+        self, // For a buffer in a struct's field, use `MaybeInFlight`, not `clone`.
         peer: &impl Source,
         tag: Tag,
     ) -> Result<InFlight<T, Receiving>, BufferError<Self>>

@@ -20,6 +20,8 @@ use crate::vec::{AtomicElement, GuardedVec, Shared};
 /// Each fails on a bad tag, rank or range, if MPI cannot be called, or if a copy is needed and
 /// staging memory is spent. A send of elements that a receive is writing waits for that receive.
 impl<T: Element> GuardedVec<T> {
+    // rustc prints the line of `self`, with its comment, when a buffer cannot be moved.
+
     /// Starts a send, and gives the buffer to the handle until it completes.
     ///
     /// # Examples
@@ -38,7 +40,7 @@ impl<T: Element> GuardedVec<T> {
     #[inline(always)]
     #[track_caller]
     pub fn isend(
-        self,
+        self, // For a buffer in a struct's field, use `MaybeInFlight`, not `clone`.
         peer: &impl Destination,
         tag: Tag,
     ) -> Result<InFlight<T, Sending>, BufferError<Self>> {
@@ -64,7 +66,7 @@ impl<T: Element> GuardedVec<T> {
     /// ```
     #[track_caller]
     pub fn issend(
-        self,
+        self, // For a buffer in a struct's field, use `MaybeInFlight`, not `clone`.
         peer: &impl Destination,
         tag: Tag,
     ) -> Result<InFlight<T, Sending>, BufferError<Self>> {

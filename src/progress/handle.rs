@@ -83,6 +83,12 @@ impl Handle {
         Self { slot: None, flags: CHOICES.load(Ordering::Relaxed) }
     }
 
+    /// Stands for no operation, which is complete.
+    pub(crate) fn none() -> &'static Self {
+        static NONE: Handle = Handle { slot: None, flags: 0 };
+        &NONE
+    }
+
     #[inline]
     pub(super) fn new(slot: Slot, is_brief: bool) -> Self {
         let brief = if is_brief { IS_BRIEF } else { 0 };
@@ -258,8 +264,9 @@ pub(crate) fn oldest_first(handles: &[&Handle]) -> Vec<usize> {
 
 /// The positions of up to `limit` complete operations among `handles`.
 pub(crate) fn completed(handles: &[&Handle], limit: usize) -> Result<Vec<usize>> {
-    if handles.is_empty() {
-        return Ok(Vec::new());
+    // MPI may not have been started then.
+    if Session::get().is_none() || handles.is_empty() {
+        return Ok((0..handles.len()).take(limit).collect());
     }
     let permit = session()?.enter();
     permit.iter().for_each(issue_owed_cancels);

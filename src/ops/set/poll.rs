@@ -4,6 +4,7 @@ use crate::element::Element;
 use crate::error::Result;
 use crate::ops::handle_kinds::Kind;
 use crate::ops::in_flight::InFlight;
+use crate::ops::maybe_in_flight::MaybeInFlight;
 use crate::ops::ticket::Ticket;
 use crate::progress::{self, Handle, wait_until};
 use crate::wire::Permit;
@@ -12,7 +13,7 @@ pub(crate) trait HasHandle {
     fn handle(&self) -> &Handle;
 }
 
-/// An [`InFlight`] or a [`Ticket`], or a box of one. Only this crate implements it.
+/// An [`InFlight`], a [`MaybeInFlight`] or a [`Ticket`], or a box of one. Only this crate implements it.
 #[expect(private_bounds, reason = "sealed")]
 pub trait Pending: HasHandle {
     /// Whether the operation is over, in success or in failure, so that `wait` returns at once.
@@ -45,6 +46,12 @@ impl<P: HasHandle + ?Sized> Pending for P {}
 impl<T: Element, K: Kind> HasHandle for InFlight<T, K> {
     fn handle(&self) -> &Handle {
         InFlight::handle(self)
+    }
+}
+
+impl<T: Element, K: Kind> HasHandle for MaybeInFlight<T, K> {
+    fn handle(&self) -> &Handle {
+        MaybeInFlight::handle(self)
     }
 }
 
