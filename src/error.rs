@@ -8,7 +8,16 @@ use crate::sys::{is_forked_child, lock};
 /// Every error that may be alive, so that a finalize which blocks can print those that are.
 static MADE: Mutex<Vec<Weak<(ErrorKind, String)>>> = Mutex::new(Vec::new());
 
-pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+/// What this crate's calls return: a `Result` whose error is an [`Error`], unless another is named.
+///
+/// # Examples
+/// ```
+/// fn head(values: &guarded_mpi::GuardedVec<u8>) -> guarded_mpi::Result<&[u8]> {
+///     values.slice(..2)
+/// }
+/// assert!(head(&guarded_mpi::guarded_vec![1]).is_err());
+/// ```
+pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// The cause of an [`Error`], for matching.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

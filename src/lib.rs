@@ -101,7 +101,7 @@ pub use calls::Operator;
 pub use config::{Config, OnConflict, config, configure};
 pub use counters::{Counters, counters};
 pub use element::{ArrayOf, Element, Receivable, Unchecked};
-pub use error::{BufferError, Error, ErrorKind};
+pub use error::{BufferError, Error, ErrorKind, Result};
 pub use lease::{Input, Output, Packer};
 pub use mpi;
 #[cfg(feature = "ndarray")]
@@ -119,6 +119,7 @@ pub use ops::{MaybeInFlight, OptionalPeer, PersistentPart};
 pub use progress::{initialize, progress, reinstall_fault_handler, run, wait_all};
 pub use status::{ANY_TAG, Status};
 pub use vec::{AtomicElement, GuardedVec, IntoIter, PartIndex, Shared, Strided};
+pub use vec::{Drain, ExtractIf, Splice};
 
 #[cfg(doctest)]
 #[doc = include_str!("../docs/moving-from-rsmpi.md")]

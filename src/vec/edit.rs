@@ -90,8 +90,7 @@ impl<T: Element> GuardedVec<T> {
     /// Makes room for exactly `additional` more elements, unless there is already.
     #[track_caller]
     pub fn reserve_exact(&mut self, additional: usize) {
-        let capacity = self.capacity().max(self.len().saturating_add(additional));
-        or_panic(self.set_capacity(capacity, false, Need::Required));
+        or_panic(self.try_reserve_exact(additional));
     }
 
     /// As [`reserve`](Self::reserve).
@@ -110,13 +109,44 @@ impl<T: Element> GuardedVec<T> {
         self.make_room(additional)
     }
 
+    /// As [`reserve_exact`](Self::reserve_exact).
+    ///
+    /// # Errors
+    /// If there is no memory. The buffer is then unchanged.
+    ///
+    /// # Examples
+    /// ```
+    /// let mut values = guarded_mpi::guarded_vec![1u64];
+    /// values.try_reserve_exact(9)?;
+    /// assert_eq!(values.capacity(), 10);
+    /// # Ok::<(), guarded_mpi::Error>(())
+    /// ```
+    pub fn try_reserve_exact(&mut self, additional: usize) -> Result<()> {
+        let capacity = self.capacity().max(self.len().saturating_add(additional));
+        self.set_capacity(capacity, false, Need::Required)
+    }
+
     /// Lowers the capacity to the length, moving the elements if that frees much memory.
     #[track_caller]
     pub fn shrink_to_fit(&mut self) {
-        let needed = (self.len() * size_of::<T>()).next_multiple_of(crate::sys::page_size());
-        let moved = self.set_capacity(self.len(), 2 * needed < self.room(), Need::Optional);
+        self.shrink_to(0);
+    }
+
+    /// As [`shrink_to_fit`](Self::shrink_to_fit), but to no less than `capacity`.
+    ///
+    /// # Examples
+    /// ```
+    /// let mut values = guarded_mpi::GuardedVec::<u8>::with_capacity(100);
+    /// values.shrink_to(10);
+    /// assert_eq!(values.capacity(), 10);
+    /// ```
+    #[track_caller]
+    pub fn shrink_to(&mut self, capacity: usize) {
+        let capacity = capacity.clamp(self.len(), self.capacity());
+        let needed = (capacity * size_of::<T>()).next_multiple_of(crate::sys::page_size());
+        let moved = self.set_capacity(capacity, 2 * needed < self.room(), Need::Optional);
         // Without memory to move to, they stay.
-        or_panic(moved.or_else(|_| self.set_capacity(self.len(), false, Need::Required)));
+        or_panic(moved.or_else(|_| self.set_capacity(capacity, false, Need::Required)));
     }
 
     /// Appends an element.
@@ -126,12 +156,44 @@ impl<T: Element> GuardedVec<T> {
         self.append_one(element);
     }
 
+    /// Appends an element, and returns it where it now lies.
+    ///
+    /// # Examples
+    /// ```
+    /// let mut values = guarded_mpi::guarded_vec![1];
+    /// *values.push_mut(2) += 10;
+    /// *values.insert_mut(0, 3) += 10;
+    /// assert_eq!(values, [13, 1, 12]);
+    /// ```
+    #[inline]
+    #[must_use = "use `push` if the element is not needed"]
+    #[track_caller]
+    pub fn push_mut(&mut self, element: T) -> &mut T {
+        let index = self.len();
+        self.push(element);
+        &mut self[index]
+    }
+
     /// Removes the last element.
     #[track_caller]
     pub fn pop(&mut self) -> Option<T> {
         let last = self[self.len().checked_sub(1)?];
         self.truncate(self.len() - 1);
         Some(last)
+    }
+
+    /// Removes the last element if `filter` accepts it.
+    ///
+    /// # Examples
+    /// ```
+    /// let mut values = guarded_mpi::guarded_vec![1, 2];
+    /// assert_eq!(values.pop_if(|last| *last > 1), Some(2));
+    /// assert_eq!(values.pop_if(|last| *last > 1), None);
+    /// ```
+    #[track_caller]
+    pub fn pop_if(&mut self, filter: impl FnOnce(&mut T) -> bool) -> Option<T> {
+        let last = self.len().checked_sub(1)?;
+        if filter(&mut self[last]) { self.pop() } else { None }
     }
 
     /// Appends the elements of a slice.
@@ -155,14 +217,16 @@ impl<T: Element> GuardedVec<T> {
     /// Truncates, or appends copies of `element`, to reach `len`.
     #[track_caller]
     pub fn resize(&mut self, len: usize, element: T) {
-        self.resize_with(len, || element);
+        self.truncate(len);
+        self.append_from_fn(len - self.len(), |_| element);
     }
 
     /// Truncates, or appends what `element` returns, to reach `len`.
     #[track_caller]
-    pub fn resize_with(&mut self, len: usize, mut element: impl FnMut() -> T) {
+    pub fn resize_with(&mut self, len: usize, element: impl FnMut() -> T) {
         self.truncate(len);
-        self.append_from_fn(len - self.len(), |_| element());
+        // Unlike `append_from_fn`, this keeps what came before a panic.
+        self.append_all(std::iter::repeat_with(element).take(len - self.len()));
     }
 
     /// Removes every element, and keeps the capacity.
@@ -183,6 +247,14 @@ impl<T: Element> GuardedVec<T> {
         );
         self.push(element);
         self[index..].rotate_right(1);
+    }
+
+    /// As [`insert`](Self::insert), and returns the element as [`push_mut`](Self::push_mut) does.
+    #[must_use = "use `insert` if the element is not needed"]
+    #[track_caller]
+    pub fn insert_mut(&mut self, index: usize, element: T) -> &mut T {
+        self.insert(index, element);
+        &mut self[index]
     }
 
     /// Removes an element, shifting the later ones down.
@@ -209,19 +281,6 @@ impl<T: Element> GuardedVec<T> {
         removed
     }
 
-    /// Keeps the elements that `keep` accepts, in order.
-    #[track_caller]
-    pub fn retain(&mut self, mut keep: impl FnMut(&T) -> bool) {
-        let (elements, mut kept) = (self.as_mut_slice(), 0);
-        for index in 0..elements.len() {
-            if keep(&elements[index]) {
-                elements[kept] = elements[index];
-                kept += 1;
-            }
-        }
-        self.truncate(kept);
-    }
-
     /// Moves the elements from `at` on into a new buffer.
     ///
     /// # Panics
@@ -233,5 +292,28 @@ impl<T: Element> GuardedVec<T> {
         tail.set_on_conflict(self.on_conflict());
         self.truncate(at);
         tail
+    }
+
+    /// A copy of the elements on the heap.
+    ///
+    /// # Examples
+    /// ```
+    /// assert_eq!(*guarded_mpi::guarded_vec![1, 2].into_boxed_slice(), [1, 2]);
+    /// ```
+    #[track_caller]
+    pub fn into_boxed_slice(self) -> Box<[T]> {
+        self.as_slice().into()
+    }
+
+    /// Every element, once no operation needs any. The memory is never freed.
+    ///
+    /// # Examples
+    /// ```
+    /// let table: &'static mut [u8] = guarded_mpi::guarded_vec![1, 2].leak();
+    /// assert_eq!(table, [1, 2]);
+    /// ```
+    #[track_caller]
+    pub fn leak<'a>(self) -> &'a mut [T] {
+        Box::leak(Box::new(self)).as_mut_slice()
     }
 }

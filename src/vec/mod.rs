@@ -4,19 +4,23 @@
 mod array;
 mod checked;
 mod clear;
+mod convert;
 mod edit;
+mod iter;
 mod packed;
 mod part;
 mod raw;
+mod remove;
 mod shared;
 mod strided;
 mod traits;
 
+pub use iter::IntoIter;
 pub use part::PartIndex;
 pub use raw::GuardedVec;
+pub use remove::{Drain, ExtractIf, Splice};
 pub use shared::{AtomicElement, Shared};
 pub use strided::Strided;
-pub use traits::IntoIter;
 
 /// Makes a [`GuardedVec`], as `vec!` makes a `Vec`.
 ///

@@ -1,11 +1,12 @@
 //! The standard traits, and rsmpi's buffer traits.
 
-use std::borrow::{Borrow, BorrowMut};
+use std::borrow::{Borrow, BorrowMut, Cow};
 use std::cmp::Ordering;
+use std::collections::VecDeque;
 use std::ffi::c_void;
 use std::hash::{Hash, Hasher};
 use std::ops::{self, Deref, DerefMut, Index, IndexMut, Range};
-use std::{fmt, io, slice};
+use std::{fmt, io};
 
 use mpi::traits::{AsDatatype, Buffer, BufferMut, Collection, Pointer, PointerMut};
 
@@ -59,6 +60,7 @@ index_by_range!(
     ops::RangeFull,
     ops::RangeInclusive<usize>,
     ops::RangeToInclusive<usize>,
+    core::range::RangeInclusive<usize>,
     (ops::Bound<usize>, ops::Bound<usize>)
 );
 
@@ -92,14 +94,21 @@ impl<T: Element> Default for GuardedVec<T> {
 
 /// The clone has the same conflict policy, and no pending operation.
 impl<T: Element> Clone for GuardedVec<T> {
+    #[track_caller]
     fn clone(&self) -> Self {
         let mut clone = Self::from(self.as_slice());
         clone.set_on_conflict(self.on_conflict());
         clone
     }
+
+    #[track_caller]
+    fn clone_from(&mut self, source: &Self) {
+        *self = source.clone();
+    }
 }
 
 impl<T: Element + fmt::Debug> fmt::Debug for GuardedVec<T> {
+    #[track_caller]
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.as_slice().fmt(f)
     }
@@ -108,8 +117,15 @@ impl<T: Element + fmt::Debug> fmt::Debug for GuardedVec<T> {
 macro_rules! equal {
     ($([$($generics:tt)*] $left:ty, $right:ty;)*) => {$(
         impl<T: Element + PartialEq, $($generics)*> PartialEq<$right> for $left {
+            #[track_caller]
             fn eq(&self, other: &$right) -> bool {
                 self[..] == other[..]
+            }
+
+            #[allow(clippy::partialeq_ne_impl, reason = "a wait names the caller")]
+            #[track_caller]
+            fn ne(&self, other: &$right) -> bool {
+                self[..] != other[..]
             }
         }
     )*};
@@ -124,75 +140,38 @@ equal! {
     [] Vec<T>, GuardedVec<T>;
     [] [T], GuardedVec<T>;
     [] &[T], GuardedVec<T>;
+    [] GuardedVec<T>, &mut [T];
+    [] &mut [T], GuardedVec<T>;
+    [] Cow<'_, [T]>, GuardedVec<T>;
+}
+
+impl<T: Element + PartialEq> PartialEq<GuardedVec<T>> for VecDeque<T> {
+    #[track_caller]
+    fn eq(&self, other: &GuardedVec<T>) -> bool {
+        *self == other.as_slice()
+    }
 }
 
 impl<T: Element + Eq> Eq for GuardedVec<T> {}
 
 impl<T: Element + PartialOrd> PartialOrd for GuardedVec<T> {
+    #[track_caller]
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         self.as_slice().partial_cmp(other.as_slice())
     }
 }
 
 impl<T: Element + Ord> Ord for GuardedVec<T> {
+    #[track_caller]
     fn cmp(&self, other: &Self) -> Ordering {
         self.as_slice().cmp(other.as_slice())
     }
 }
 
 impl<T: Element + Hash> Hash for GuardedVec<T> {
+    #[track_caller]
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.as_slice().hash(state);
-    }
-}
-
-macro_rules! copied_from {
-    ($([$($generics:tt)*] $source:ty;)*) => {$(
-        /// Copies the elements.
-        impl<T: Element, $($generics)*> From<$source> for GuardedVec<T> {
-            fn from(elements: $source) -> Self {
-                let mut buffer = Self::with_capacity(elements.len());
-                buffer.extend_from_slice(&elements[..]);
-                buffer
-            }
-        }
-    )*};
-}
-copied_from! {
-    [] &[T];
-    [] &mut [T];
-    [] Vec<T>;
-    [] Box<[T]>;
-    [const N: usize] [T; N];
-    [const N: usize] &[T; N];
-}
-
-/// Copies the elements.
-impl<T: Element> From<GuardedVec<T>> for Vec<T> {
-    fn from(buffer: GuardedVec<T>) -> Self {
-        buffer.to_vec()
-    }
-}
-
-impl<T: Element> Extend<T> for GuardedVec<T> {
-    #[track_caller]
-    fn extend<I: IntoIterator<Item = T>>(&mut self, elements: I) {
-        self.append_all(elements.into_iter());
-    }
-}
-
-impl<'a, T: Element> Extend<&'a T> for GuardedVec<T> {
-    #[track_caller]
-    fn extend<I: IntoIterator<Item = &'a T>>(&mut self, elements: I) {
-        self.extend(elements.into_iter().copied());
-    }
-}
-
-impl<T: Element> FromIterator<T> for GuardedVec<T> {
-    fn from_iter<I: IntoIterator<Item = T>>(elements: I) -> Self {
-        let mut buffer = Self::new();
-        buffer.extend(elements);
-        buffer
     }
 }
 
@@ -214,67 +193,42 @@ impl io::Write for GuardedVec<u8> {
         Ok(())
     }
 
+    #[track_caller]
+    fn write_vectored(&mut self, pieces: &[io::IoSlice<'_>]) -> io::Result<usize> {
+        let before = self.len();
+        for piece in pieces {
+            self.write_all(piece)?;
+        }
+        Ok(self.len() - before)
+    }
+
+    #[track_caller]
+    fn write_fmt(&mut self, arguments: fmt::Arguments<'_>) -> io::Result<()> {
+        if self.is_idle() {
+            return Idle(self).write_fmt(arguments);
+        }
+        // The text is made first, so that a wait names the caller and not the formatter.
+        self.write_all(fmt::format(arguments).as_bytes())
+    }
+
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
 }
 
-impl<'a, T: Element> IntoIterator for &'a GuardedVec<T> {
-    type Item = &'a T;
-    type IntoIter = slice::Iter<'a, T>;
+/// Has the standard `write_fmt`, which writes piece by piece.
+struct Idle<'a>(&'a mut GuardedVec<u8>);
 
-    #[track_caller]
-    fn into_iter(self) -> Self::IntoIter {
-        self.iter()
-    }
-}
-
-impl<'a, T: Element> IntoIterator for &'a mut GuardedVec<T> {
-    type Item = &'a mut T;
-    type IntoIter = slice::IterMut<'a, T>;
-
-    #[track_caller]
-    fn into_iter(self) -> Self::IntoIter {
-        self.iter_mut()
-    }
-}
-
-impl<T: Element> IntoIterator for GuardedVec<T> {
-    type Item = T;
-    type IntoIter = IntoIter<T>;
-
-    fn into_iter(self) -> IntoIter<T> {
-        IntoIter { left: 0..self.len(), buffer: self }
-    }
-}
-
-/// The elements of a [`GuardedVec`], by value.
-#[derive(Debug, Clone)]
-pub struct IntoIter<T: Element> {
-    buffer: GuardedVec<T>,
-    left: Range<usize>,
-}
-
-impl<T: Element> Iterator for IntoIter<T> {
-    type Item = T;
-
-    fn next(&mut self) -> Option<T> {
-        self.left.next().map(|index| self.buffer[index])
+impl io::Write for Idle<'_> {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes)
     }
 
-    fn size_hint(&self) -> (usize, Option<usize>) {
-        self.left.size_hint()
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
-
-impl<T: Element> DoubleEndedIterator for IntoIter<T> {
-    fn next_back(&mut self) -> Option<T> {
-        self.left.next_back().map(|index| self.buffer[index])
-    }
-}
-
-impl<T: Element> ExactSizeIterator for IntoIter<T> {}
-impl<T: Element> std::iter::FusedIterator for IntoIter<T> {}
 
 // SAFETY: this and the impls below describe the slice, as rsmpi's own impls for `[T]` do.
 unsafe impl<T: Element> AsDatatype for GuardedVec<T> {
@@ -287,6 +241,7 @@ unsafe impl<T: Element> AsDatatype for GuardedVec<T> {
 
 // SAFETY: as above.
 unsafe impl<T: Element> Collection for GuardedVec<T> {
+    #[track_caller]
     fn count(&self) -> mpi::Count {
         self.as_slice().count()
     }

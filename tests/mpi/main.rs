@@ -19,6 +19,7 @@ mod conformance;
 mod crashes;
 mod datatypes;
 mod disagreements;
+mod edits;
 mod entry_point;
 mod examples;
 mod exposure;

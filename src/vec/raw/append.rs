@@ -4,14 +4,16 @@
 //! kernel's clearing left it, when it is filled.
 
 use std::mem::MaybeUninit;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, RangeBounds};
+use std::panic::Location;
 use std::sync::atomic::Ordering;
 
-use super::{GuardedVec, notes, or_panic};
+use super::{GuardedVec, bytes_of, notes, or_panic};
 use crate::element::Element;
+use crate::guard::Intent;
 use crate::lease::Selection;
-use crate::sys;
 use crate::vec::clear::Clear;
+use crate::{progress, sys};
 
 impl<T: Element> GuardedVec<T> {
     /// The length that the buffer can reach in memory that is ready.
@@ -37,7 +39,65 @@ impl<T: Element> GuardedVec<T> {
         if count > 0 && end > self.prepared() {
             self.prepare_next(count);
         }
-        or_panic(Selection::range(self.len..end, end).and_then(|room| self.admit_write(&room)));
+        // Not in a closure, which a warning would name in place of the caller.
+        let room = or_panic(Selection::range(self.len..end, end));
+        or_panic(self.admit_write(&room));
+    }
+
+    /// Makes room for `count` more elements, and has any wait for that room name `site`.
+    pub(in crate::vec) fn admit_room(&mut self, count: usize, site: &'static Location<'static>) {
+        or_panic(self.make_room(count));
+        if let Some(region) = &self.region {
+            let room = bytes_of::<T>(self.len..self.len + count);
+            or_panic(progress::admit(region, &room, Intent::Write, site));
+        }
+    }
+
+    /// The room behind the elements, once no operation needs it.
+    ///
+    /// # Examples
+    /// ```
+    /// let mut values = guarded_mpi::GuardedVec::with_capacity(4);
+    /// values.spare_capacity_mut()[0].write(7);
+    /// // SAFETY: that element has been written.
+    /// unsafe { values.set_len(1) };
+    /// assert_eq!(values, [7]);
+    /// ```
+    #[track_caller]
+    pub fn spare_capacity_mut(&mut self) -> &mut [MaybeUninit<T>] {
+        let (len, capacity) = (self.len, self.capacity());
+        or_panic(self.admit_write(&or_panic(Selection::range(len.., capacity))));
+        // SAFETY: the room is the buffer's, and no operation needs it or can start meanwhile.
+        unsafe { std::slice::from_raw_parts_mut(self.start().add(len).cast(), capacity - len) }
+    }
+
+    /// Appends a copy of the elements in `range`.
+    ///
+    /// # Panics
+    /// If the range is out of bounds.
+    ///
+    /// # Examples
+    /// ```
+    /// let mut values = guarded_mpi::guarded_vec![1, 2, 3];
+    /// values.extend_from_within(1..);
+    /// assert_eq!(values, [1, 2, 3, 2, 3]);
+    /// ```
+    #[track_caller]
+    pub fn extend_from_within(&mut self, range: impl RangeBounds<usize>) {
+        let range = or_panic(Selection::resolve(range, self.len));
+        or_panic(self.make_room(range.len()));
+        or_panic(self.slice(range.clone()));
+        let source = self.start().wrapping_add(range.start);
+        // SAFETY: the elements were admitted, and stay where they are, since there is room. The slots
+        // lie behind them, and each is written.
+        unsafe {
+            self.append_with(range.len(), |first, slots| {
+                slots.write_copy_of_slice(std::slice::from_raw_parts(
+                    source.add(first),
+                    slots.len(),
+                ));
+            });
+        }
     }
 
     #[cold]

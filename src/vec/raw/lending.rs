@@ -87,7 +87,7 @@ impl<T: Element> GuardedVec<T> {
     }
 
     /// # Safety
-    /// A receive must have written the first `len` elements.
+    /// A receive, or the program, must have written the first `len` elements.
     #[inline(always)]
     pub(crate) unsafe fn set_received_len(&mut self, len: usize) {
         if len != self.len {

@@ -4,15 +4,18 @@ mod access;
 mod append;
 mod lending;
 mod room;
+mod tail;
 
 use std::ops::Range;
 use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+pub(super) use tail::Tail;
+
 use super::clear::Clear;
 use crate::config::OnConflict;
-use crate::element::Element;
+use crate::element::{ArrayOf, Element};
 use crate::error::Result;
 use crate::guard::Intent;
 use crate::lease::{Notes, Region, SliceRecord};
@@ -215,6 +218,17 @@ impl<T: Element> GuardedVec<T> {
         self.clear.exclude(len..usize::MAX);
     }
 
+    /// Sets the length, as after C code has filled the room. It never waits.
+    /// [`spare_capacity_mut`](Self::spare_capacity_mut) has an example.
+    ///
+    /// # Safety
+    /// The first `len` elements must be initialized, and within the capacity.
+    #[track_caller]
+    pub unsafe fn set_len(&mut self, len: usize) {
+        // SAFETY: the caller's promise.
+        unsafe { self.set_received_len(len) };
+    }
+
     /// The same buffer, with its pending operations, as one of `U`.
     ///
     /// # Safety
@@ -241,6 +255,13 @@ impl<T: Element> GuardedVec<T> {
         }
     }
 
+    /// Whether no access would wait.
+    #[inline]
+    pub(super) fn is_idle(&mut self) -> bool {
+        self.refresh();
+        !*self.may_be_claimed.get_mut()
+    }
+
     /// Makes them exact, whatever they say.
     #[inline]
     fn ask_guard(&mut self) {
@@ -250,6 +271,35 @@ impl<T: Element> GuardedVec<T> {
             (is_blocked(Intent::Write), Flag::new(is_blocked(Intent::Read)));
         if !*self.may_be_claimed.get_mut() {
             self.clear = Clear::all(0..self.len);
+        }
+    }
+}
+
+impl<T: Element, const N: usize> GuardedVec<ArrayOf<T, N>> {
+    /// The items of the arrays, without a copy. Pending operations go on.
+    ///
+    /// # Examples
+    /// ```
+    /// use guarded_mpi::{ArrayOf, guarded_vec};
+    ///
+    /// assert_eq!(guarded_vec![ArrayOf([1, 2]), ArrayOf([3, 4])].into_flattened(), [1, 2, 3, 4]);
+    /// ```
+    pub fn into_flattened(self) -> GuardedVec<T> {
+        if let Some(notes) = self.region.as_deref().map(notes) {
+            for count in [&notes.capacity, &notes.prepared] {
+                count.store(count.load(Ordering::Relaxed) * N, Ordering::Relaxed);
+            }
+            notes.readable.store(0, Ordering::Relaxed);
+        }
+        GuardedVec {
+            pointer: self.pointer.cast(),
+            len: self.len * N,
+            region: self.region,
+            clear: Clear::none(),
+            policy: self.policy,
+            slices: self.slices,
+            may_be_claimed: self.may_be_claimed,
+            may_be_receiving: self.may_be_receiving,
         }
     }
 }
