@@ -32,7 +32,7 @@ pub(crate) fn print(library: &str, is_tcp: bool) {
     let transport = if is_tcp { "loopback TCP" } else { "shared memory" };
     say(format_args!("\n== {library}, {transport}, threading level {:?} ==", threading_support()));
     say(format_args!("{}; transparent huge pages: {}", processor(), huge_page_mode()));
-    if std::env::var("GLIBC_TUNABLES").is_ok_and(|list| list.contains("glibc.malloc.hugetlb=1")) {
+    if crate::placement::has_huge_malloc() {
         say("malloc asks for huge pages.");
     }
     if crate::old_kernel::is_imitated() {

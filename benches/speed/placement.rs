@@ -20,24 +20,30 @@ pub(crate) fn settle_malloc() {
     drop(black_box(Vec::<u8>::with_capacity(31 * MIB)));
 }
 
+/// Whether `malloc` was started with the setting that has it ask for huge pages.
+pub(crate) fn has_huge_malloc() -> bool {
+    std::env::var("GLIBC_TUNABLES").is_ok_and(|list| list.contains("glibc.malloc.hugetlb=1"))
+}
+
 /// A rival's long-lived buffer.
 pub(crate) trait Words: DerefMut<Target = [u64]> + 'static {
     fn zeros(len: usize) -> Self;
 }
 
 impl Words for Vec<u64> {
-    /// At the start of a program, a large `Vec` gets a mapping of its own. Room that is never
-    /// touched gets it one here too, instead of a place on the heap that differs from run to run.
+    /// At the start of a program, a large `Vec` gets a mapping of its own. Asking for too much gets
+    /// it one here too, instead of a place on the heap that differs from run to run.
     fn zeros(len: usize) -> Self {
         let is_large = len * WORD >= 128 * KIB;
         let mut words = Self::with_capacity(if is_large { len.max(256 * MIB / WORD) } else { len });
+        words.shrink_to(len);
         words.resize(len, 0);
         words
     }
 }
 
-/// What a large `Vec` is where `malloc` uses huge pages. It is a mapping of its own, since advice
-/// on the heap would outlive it and speed up the ordinary `Vec`s.
+/// The best that a `Vec` can be: on huge pages up to its ends, which one in a mapping of its own
+/// size is not. It is not on the heap, where the advice would speed up the ordinary `Vec`s.
 pub(crate) struct HugeVec {
     mapping: Allocation,
     offset: usize,

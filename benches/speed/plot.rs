@@ -4,6 +4,7 @@ use plotters::prelude::*;
 
 use crate::measure::size;
 use crate::patterns::Row;
+use crate::placement::has_huge_malloc;
 
 /// For the patterns whose rival is an ordinary `Vec`, which come first. They stay apart for colour-blind readers.
 const COLOURS: [RGBColor; 7] = [
@@ -28,15 +29,16 @@ pub(crate) fn draw(
 ) -> Result<(), Box<dyn std::error::Error>> {
     let highest = rows.iter().flat_map(points).map(|(_, y)| y).fold(1.0, f64::max);
     let lowest = rows.iter().flat_map(points).map(|(_, y)| y).fold(-1.0, f64::min);
+    let pages = if has_huge_malloc() { "huge" } else { "small" };
     let canvas = SVGBackend::new(path, (640, 420)).into_drawing_area();
     canvas.fill(&WHITE)?;
     let mut chart = ChartBuilder::on(&canvas)
-        .caption(format!("Guarded against plain rsmpi, {library}"), ("sans-serif", 20))
+        .caption(format!("Against rsmpi with Vecs on {pages} pages, {library}"), ("sans-serif", 20))
         .margin(12)
         .margin_right(28)
         .x_label_area_size(40)
         .y_label_area_size(50)
-        .build_cartesian_2d(3..24, lowest - 0.2..highest + 0.5)?;
+        .build_cartesian_2d(3..25, lowest - 0.2..highest + 0.5)?;
     chart
         .configure_mesh()
         .x_labels(12)
@@ -48,7 +50,7 @@ pub(crate) fn draw(
         .x_desc("message size")
         .y_desc("time relative to plain (lower is faster)")
         .draw()?;
-    chart.draw_series(LineSeries::new([(3, 0.0), (24, 0.0)], BLACK))?;
+    chart.draw_series(LineSeries::new([(3, 0.0), (25, 0.0)], BLACK))?;
     for (row, colour) in rows.iter().zip(COLOURS) {
         let style = colour.stroke_width(2);
         chart

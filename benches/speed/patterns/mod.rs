@@ -10,7 +10,7 @@ mod timing;
 
 use crate::World;
 use crate::measure::{KIB, MIB, Target};
-use crate::placement::HugeVec;
+use crate::placement::{HugeVec, has_huge_malloc};
 
 pub(crate) use timing::{Row, guarded_step, run_alone};
 
@@ -34,8 +34,8 @@ enum Family {
     /// With its target for small messages.
     PointToPoint(f64),
     Collective,
-    /// Against huge pages, with its targets on this kernel and on an old one.
-    Huge(f64, f64),
+    /// Against a rival that is wholly on huge pages.
+    Huge,
 }
 
 pub(crate) struct Pattern {
@@ -60,13 +60,8 @@ pub(crate) static ALL: [Pattern; 9] = {
         ),
         Pattern::new("all-reduce", Collective, plain::all_reduce, guarded::all_reduce),
         Pattern::new("all-to-all", Collective, plain::all_to_all, guarded::all_to_all),
-        Pattern::new(
-            "exchange-huge",
-            Huge(1.0, 1.1),
-            plain::exchange::<HugeVec>,
-            guarded::exchange,
-        ),
-        Pattern::new("halo-huge", Huge(1.1, 1.25), plain::halo::<HugeVec>, guarded::halo),
+        Pattern::new("exchange-huge", Huge, plain::exchange::<HugeVec>, guarded::exchange),
+        Pattern::new("halo-huge", Huge, plain::halo::<HugeVec>, guarded::halo),
     ]
 };
 
@@ -77,21 +72,32 @@ impl Pattern {
 
     fn has_size(&self, bytes: usize) -> bool {
         match self.family {
-            Family::Huge(..) => bytes >= MIB,
-            _ => bytes <= 16 * MIB,
+            Family::Huge => bytes >= MIB,
+            _ => bytes <= 16 * MIB || self.limits_on_huge_pages().is_some(),
+        }
+    }
+
+    /// The targets from 1 MiB up against huge pages: on this kernel, and on an old one.
+    fn limits_on_huge_pages(&self) -> Option<[f64; 2]> {
+        match self.name.trim_end_matches("-huge") {
+            "exchange" => Some([1.0, 1.1]),
+            "halo" => Some([1.1, 1.25]),
+            _ => None,
         }
     }
 
     fn target(&self, bytes: usize) -> Target {
+        if has_huge_malloc() || matches!(self.family, Family::Huge) {
+            let kernel = usize::from(crate::old_kernel::is_imitated());
+            let limits = self.limits_on_huge_pages().filter(|_| bytes >= MIB);
+            return limits.map_or(Target::None, |limits| Target::AtMost(limits[kernel]));
+        }
         match self.family {
             Family::PointToPoint(limit) if bytes <= 4 * KIB => Target::AtMost(limit),
             Family::PointToPoint(_) if bytes >= 16 * KIB => Target::AtMost(0.9),
             Family::Collective if bytes <= 4 * KIB => Target::AtMost(1.25),
             Family::Collective if bytes >= MIB => Target::AtMost(0.9),
             Family::Collective if bytes >= 16 * KIB => Target::AtMost(1.1),
-            Family::Huge(limit, old_limit) if bytes >= MIB => {
-                Target::AtMost(if crate::old_kernel::is_imitated() { old_limit } else { limit })
-            }
             _ => Target::None,
         }
     }
