@@ -8,7 +8,6 @@
 use std::error::Error;
 use std::time::Instant;
 
-use guarded_mpi::bytemuck::AnyBitPattern;
 use guarded_mpi::mpi::topology::SimpleCommunicator;
 use guarded_mpi::mpi::traits::*;
 use guarded_mpi::{GuardedVec, Input, Operator, detached};
@@ -20,12 +19,13 @@ const SAMPLES: usize = 256;
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Equivalence, AnyBitPattern)]
-#[repr(C)]
-pub(crate) struct Record {
-    key: u64,
-    /// Its place before the sort, which also keeps equal keys apart.
-    origin: u64,
+guarded_mpi::message_type! {
+    #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+    pub(crate) struct Record {
+        key: u64,
+        /// Its place before the sort, which also keeps equal keys apart.
+        origin: u64,
+    }
 }
 
 /// This rank's records. Small keys are the more common, so even splitters would not do.

@@ -100,7 +100,9 @@ pub use bytemuck;
 pub use calls::Operator;
 pub use config::{Config, OnConflict, config, configure};
 pub use counters::{Counters, counters};
-pub use element::{ArrayOf, Element, Receivable, Unchecked};
+#[doc(hidden)]
+pub use element::fields as __private;
+pub use element::{ArrayOf, Element, MessageType, Receivable, Unchecked};
 pub use error::{BufferError, Error, ErrorKind, Result};
 pub use lease::{Input, Output, Packer};
 pub use mpi;

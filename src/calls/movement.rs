@@ -6,7 +6,7 @@ use mpi::ffi;
 use super::blocks::{Blocks, check_len, int};
 use super::collective::{Collective, Sides};
 use super::shape;
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::error::Result;
 use crate::lease::{Input, Output};
 use crate::progress::Handle;
@@ -42,7 +42,7 @@ impl Collective<'_> {
         Ok(blocks)
     }
 
-    pub(crate) fn broadcast<T: Receivable>(self, mut buffer: Output<'_, T>) -> Result<Handle> {
+    pub(crate) fn broadcast<T: MessageType>(self, mut buffer: Output<'_, T>) -> Result<Handle> {
         let (count, is_root, part) = (int(buffer.count())?, self.is_root(), buffer.part());
         self.describe(|| shape::same("broadcast", count as usize));
         let sides = if is_root {
@@ -69,7 +69,7 @@ impl Collective<'_> {
     }
 
     /// To the root if there is one, or else to all.
-    pub(crate) fn gather<T: Receivable>(
+    pub(crate) fn gather<T: MessageType>(
         self,
         mut input: Input<'_, T>,
         mut output: Output<'_, T>,
@@ -121,7 +121,7 @@ impl Collective<'_> {
         }
     }
 
-    pub(crate) fn scatter<T: Receivable>(
+    pub(crate) fn scatter<T: MessageType>(
         self,
         mut input: Input<'_, T>,
         mut output: Output<'_, T>,
@@ -166,7 +166,7 @@ impl Collective<'_> {
     }
 
     #[inline]
-    pub(crate) fn all_to_all<T: Receivable>(
+    pub(crate) fn all_to_all<T: MessageType>(
         self,
         mut input: Input<'_, T>,
         mut output: Output<'_, T>,
@@ -188,7 +188,7 @@ impl Collective<'_> {
         }
     }
 
-    pub(crate) fn all_to_all_varcount<T: Receivable>(
+    pub(crate) fn all_to_all_varcount<T: MessageType>(
         self,
         mut input: Input<'_, T>,
         mut output: Output<'_, T>,

@@ -7,13 +7,13 @@ use super::blocks::{Blocks, check_len, int};
 use super::collective::{Collective, Division, Sides};
 use super::movement::Counts;
 use super::shape;
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::error::Result;
 use crate::lease::{Input, Output, Part};
 use crate::progress::Handle;
 
 impl Collective<'_> {
-    pub(crate) fn neighbor_all_gather<T: Receivable>(
+    pub(crate) fn neighbor_all_gather<T: MessageType>(
         self,
         mut input: Input<'_, T>,
         mut output: Output<'_, T>,
@@ -56,7 +56,7 @@ impl Collective<'_> {
 
     /// Equal blocks take the call with displacements too, since only those can put right the blocks
     /// of a repeated neighbour, and a rank cannot know whether another has one.
-    pub(crate) fn neighbor_all_to_all<T: Receivable>(
+    pub(crate) fn neighbor_all_to_all<T: MessageType>(
         self,
         mut input: Input<'_, T>,
         mut output: Output<'_, T>,

@@ -10,7 +10,7 @@ use mpi::ffi::{MPI_Datatype, MPI_Op};
 use mpi::traits::AsRaw;
 
 use crate::check::Shape;
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::error::{Error, Result};
 use crate::wire::{Combine, Function, Layout, Permit};
 
@@ -60,7 +60,7 @@ pub(super) struct Reducer {
     pub(super) function: Option<Function>,
 }
 
-impl<T: Receivable> Operator<T> {
+impl<T: MessageType> Operator<T> {
     /// An associative function, whose first argument comes from the lower ranks.
     ///
     /// MPI calls it on any thread that is inside an MPI call, with at least the stack of the main
@@ -178,12 +178,12 @@ impl<T> fmt::Debug for Operator<T> {
 
 struct Pairwise<T, F>(F, PhantomData<fn(T, T) -> T>);
 
-impl<T: Receivable, F: Fn(T, T) -> T + Send + Sync> Combine for Pairwise<T, F> {
+impl<T: MessageType, F: Fn(T, T) -> T + Send + Sync> Combine for Pairwise<T, F> {
     unsafe fn combine(&self, layout: &Layout, earlier: *const u8, later: *mut u8, count: usize) {
         let (earlier, later) =
             (earlier.wrapping_sub(layout.origin()), later.wrapping_sub(layout.origin()));
         // SAFETY: the caller's promise. Only the bytes that MPI has are touched, the gaps of each
-        // argument are zeroes, and any bytes are valid for a `T`.
+        // argument are zeroes, and only valid bytes become a `T`.
         unsafe {
             let copy_fields = |source: *const u8, target: *mut u8| {
                 if layout.gaps().is_empty() {
@@ -200,12 +200,20 @@ impl<T: Receivable, F: Fn(T, T) -> T + Send + Sync> Combine for Pairwise<T, F> {
             let read = |source: *const u8| {
                 let mut element = MaybeUninit::<T>::zeroed();
                 copy_fields(source, element.as_mut_ptr().cast());
-                element.assume_init()
+                T::inspect_bytes::<false>(element.as_mut_ptr().cast())
+                    .then(|| element.assume_init())
             };
             for offset in (0..count).map(|index| index * size_of::<T>()) {
                 let (earlier, later) = (earlier.wrapping_add(offset), later.wrapping_add(offset));
-                let combined = self.0(read(earlier), read(later));
-                copy_fields((&raw const combined).cast(), later);
+                // An invalid argument becomes the result, and so fails the ranks that receive it.
+                match (read(earlier), read(later)) {
+                    (Some(first), Some(second)) => {
+                        let combined = self.0(first, second);
+                        copy_fields((&raw const combined).cast(), later);
+                    }
+                    (None, _) => copy_fields(earlier, later),
+                    (_, None) => {}
+                }
             }
         }
     }

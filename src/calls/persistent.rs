@@ -9,7 +9,7 @@ use mpi::traits::{Destination, Source};
 use super::peer::Peer;
 use super::point_to_point::{self, Manner, check_tag};
 use crate::check;
-use crate::element::{Element, Receivable};
+use crate::element::{Element, MessageType};
 use crate::error::Result;
 use crate::label::Call;
 use crate::lease::{Input, Output};
@@ -63,7 +63,7 @@ impl Route {
     }
 
     #[inline]
-    pub(crate) fn receive<T: Receivable>(
+    pub(crate) fn receive<T: MessageType>(
         &self,
         call: Call,
         output: Output<'_, T>,

@@ -7,7 +7,7 @@ use mpi::Tag;
 use mpi::ffi;
 
 use super::peer::Peer;
-use crate::element::{Element, Receivable};
+use crate::element::{Element, MessageType};
 use crate::error::Result;
 use crate::label::{Call, Label, Peers};
 use crate::lease::{BriefInput, BriefOutput, Input, Output, Part};
@@ -184,7 +184,7 @@ unsafe fn start_send(
 
 /// One message from `peer` into the start of `output`.
 #[inline(always)]
-pub(crate) fn receive<'o, T: Receivable>(
+pub(crate) fn receive<'o, T: MessageType>(
     permit: &Permit,
     manner: &Manner,
     output: impl FnOnce() -> Output<'o, T>,
@@ -206,7 +206,7 @@ pub(crate) fn receive<'o, T: Receivable>(
 /// The elements of `messages` must not overlap. It is an update: any of the messages may be
 /// short, and leave bytes to keep.
 #[inline]
-pub(crate) fn receive_from_each<T: Receivable>(
+pub(crate) fn receive_from_each<T: MessageType>(
     permit: &Permit,
     manner: Manner,
     output: &mut Output<'_, T>,

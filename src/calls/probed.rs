@@ -7,7 +7,7 @@ use super::peer::Peer;
 use super::point_to_point::{Manner, check_tag};
 use crate::check::{self, Awaited};
 use crate::counters::RECEIVES_UNPROTECTED;
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::error::{Error, Result};
 use crate::failure::Failure;
 use crate::label::{Label, Peers};
@@ -40,7 +40,7 @@ struct Matched {
 /// first, so that if that fails, or the message is no whole number of elements, it stays queued.
 /// `output` then names the room.
 #[inline(always)]
-pub(crate) fn receive_if_queued<T: Receivable, B>(
+pub(crate) fn receive_if_queued<T: MessageType, B>(
     permit: &Permit,
     manner: Manner,
     peer: &Peer,

@@ -10,7 +10,7 @@ use super::collective::{Collective, Division, Sides};
 use super::movement::Counts;
 use super::operator::{Operator, Receivers, Reducer};
 use super::shape;
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::error::{Error, ErrorKind, Result};
 use crate::lease::{Input, Output};
 use crate::progress::Handle;
@@ -32,7 +32,7 @@ fn boxed(function: Option<Function>) -> Option<Box<dyn Any + Send>> {
 impl Collective<'_> {
     /// Without an input, the reduction is in place. That takes one without a root.
     #[inline(always)]
-    pub(crate) fn reduce<T: Receivable>(
+    pub(crate) fn reduce<T: MessageType>(
         self,
         reduction: Reduction,
         mut input: Option<Input<'_, T>>,
@@ -91,7 +91,7 @@ impl Collective<'_> {
         }
     }
 
-    pub(crate) fn reduce_scatter<T: Receivable>(
+    pub(crate) fn reduce_scatter<T: MessageType>(
         self,
         mut input: Input<'_, T>,
         mut output: Output<'_, T>,

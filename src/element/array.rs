@@ -3,8 +3,8 @@
 use std::ops::{Deref, DerefMut};
 
 use bytemuck::{AnyBitPattern, TransparentWrapper, Zeroable};
-use mpi::datatype::{UncommittedUserDatatype, UserDatatype};
-use mpi::ffi::{self, MPI_Aint};
+use mpi::datatype::{UncommittedDatatypeRef, UncommittedUserDatatype, UserDatatype};
+use mpi::ffi::{self, MPI_Aint, MPI_Datatype};
 use mpi::traits::{AsRaw, Equivalence, FromRaw};
 
 /// An array as one element, such as `ArrayOf<f64, 3>` for a point.
@@ -67,22 +67,37 @@ unsafe impl<T: Equivalence, const N: usize> Equivalence for ArrayOf<T, N> {
 
     fn equivalent_datatype() -> UserDatatype {
         const { assert!(N <= i32::MAX as usize, "MPI cannot count the items of this array") };
-        let item = T::equivalent_datatype();
-        let size = size_of::<T>() as MPI_Aint;
-        let (mut start, mut extent) = (0, 0);
-        // SAFETY: `item` is live.
-        unsafe { ffi::MPI_Type_get_extent(item.as_raw(), &mut start, &mut extent) };
-        if (start, extent) == (0, size) {
-            return UserDatatype::contiguous(N as i32, &item);
-        }
-        // MPI would space the items otherwise than Rust does, as with `repr(align)`.
-        // SAFETY: `item` is live, and the new datatype has no other owner.
-        let spaced = unsafe {
+        repeated(&T::equivalent_datatype(), size_of::<T>(), N)
+    }
+}
+
+/// `count` of `item`, `size` bytes apart.
+pub(super) fn repeated(
+    item: &impl AsRaw<Raw = MPI_Datatype>,
+    size: usize,
+    count: usize,
+) -> UserDatatype {
+    let count = count.try_into().expect("MPI cannot count the items of this array");
+    match spaced(item, size) {
+        Some(spaced) => UserDatatype::contiguous(count, &spaced),
+        // SAFETY: `item` outlives the reference.
+        None => UserDatatype::contiguous(count, &unsafe {
+            UncommittedDatatypeRef::from_raw(item.as_raw())
+        }),
+    }
+}
+
+/// `item` with an extent of `size`, if MPI would space it otherwise, as with `repr(align)`.
+pub(super) fn spaced(item: &impl AsRaw<Raw = MPI_Datatype>, size: usize) -> Option<UserDatatype> {
+    let (mut start, mut extent, size) = (0, 0, size as MPI_Aint);
+    // SAFETY: `item` is live, and the new datatype has no other owner.
+    unsafe {
+        ffi::MPI_Type_get_extent(item.as_raw(), &mut start, &mut extent);
+        ((start, extent) != (0, size)).then(|| {
             let mut spaced = ffi::RSMPI_DATATYPE_NULL;
             ffi::MPI_Type_create_resized(item.as_raw(), 0, size, &mut spaced);
-            UncommittedUserDatatype::from_raw(spaced)
-        };
-        UserDatatype::contiguous(N as i32, &spaced)
+            UncommittedUserDatatype::from_raw(spaced).commit()
+        })
     }
 }
 

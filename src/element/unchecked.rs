@@ -1,7 +1,9 @@
 //! Elements whose bytes may not be a valid value.
 
 use std::any::type_name;
+use std::cmp::Ordering;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 
 use bytemuck::{AnyBitPattern, CheckedBitPattern, NoUninit, Zeroable};
 use mpi::traits::Equivalence;
@@ -9,6 +11,9 @@ use mpi::traits::Equivalence;
 use crate::error::{Error, ErrorKind, Result, ensure};
 
 /// The bytes of a `T` for which some bytes are invalid: a `bool`, a `char` or an enum.
+///
+/// Most programs want [`message_type!`](crate::message_type), whose values are checked as they
+/// arrive. This keeps the bytes as they came, and compares, orders and hashes as they do.
 ///
 /// It is [`Receivable`](crate::Receivable), so every operation takes it, and it can be a field of
 /// a struct that is. It travels as the integer that holds a `T`, which for `bool` is `u8`.
@@ -121,6 +126,45 @@ unsafe impl<T: CheckedBitPattern<Bits: Equivalence>> Equivalence for Unchecked<T
 impl<T: CheckedBitPattern + NoUninit> From<T> for Unchecked<T> {
     fn from(value: T) -> Self {
         Self::new(value)
+    }
+}
+
+impl<T: CheckedBitPattern + NoUninit + Default> Default for Unchecked<T> {
+    fn default() -> Self {
+        Self::new(T::default())
+    }
+}
+
+impl<T: CheckedBitPattern<Bits: PartialEq>> PartialEq for Unchecked<T> {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+/// Invalid bytes equal no value.
+impl<T: CheckedBitPattern + PartialEq> PartialEq<T> for Unchecked<T> {
+    fn eq(&self, value: &T) -> bool {
+        self.is_valid() && self.get().is_ok_and(|own| own == *value)
+    }
+}
+
+impl<T: CheckedBitPattern<Bits: Eq>> Eq for Unchecked<T> {}
+
+impl<T: CheckedBitPattern<Bits: PartialOrd>> PartialOrd for Unchecked<T> {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        self.0.partial_cmp(&other.0)
+    }
+}
+
+impl<T: CheckedBitPattern<Bits: Ord>> Ord for Unchecked<T> {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.0.cmp(&other.0)
+    }
+}
+
+impl<T: CheckedBitPattern<Bits: Hash>> Hash for Unchecked<T> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.hash(state);
     }
 }
 

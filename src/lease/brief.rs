@@ -63,7 +63,7 @@ impl<'a> Part<'a> {
     pub(crate) fn brief_output(&self) -> Option<BriefOutput<'a>> {
         assert!(self.role().writes());
         let (start, len) = (self.bytes().start, self.len());
-        let region = self.loan().filter(|_| self.is_small())?.region;
+        let region = self.loan().filter(|_| self.is_small() && self.validator().is_none())?.region;
         let is_out_of_reach = self.is_owned() && region.guard().is_pristine();
         let is_plain = is_out_of_reach || region.guard().is_plain(&self.claimed_bytes());
         (is_plain && region.stages(len) && !region.is_exposed()).then_some(BriefOutput {

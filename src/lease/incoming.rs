@@ -10,6 +10,7 @@ use super::part::{BRIEF, Loan, Part, Role, Terms};
 use super::region::{Claimant, Region};
 use super::selection::Selection;
 use super::staging::Staging;
+use super::validation::Validation;
 use crate::config::OnConflict;
 use crate::counters::{self, Counter};
 use crate::error::Result;
@@ -35,6 +36,7 @@ pub(crate) struct Incoming {
     rows: Option<Arc<Rows>>,
     /// By message.
     landings: Vec<Option<Landing>>,
+    validation: Option<Box<Validation>>,
 }
 
 struct Target {
@@ -67,6 +69,7 @@ impl Incoming {
             target: None,
             rows: None,
             landings: Vec::new(),
+            validation: None,
         }
     }
 
@@ -113,12 +116,17 @@ impl Incoming {
             None if len == 0 => {}
             None => {
                 self.address = self.staging.reserve(len, terms.limit)?;
-                // SAFETY: the room was just reserved.
-                unsafe { self.address.write_bytes(0, len) };
+                // SAFETY: the room was just reserved. MPI may leave it as it is, so it starts valid.
+                unsafe {
+                    self.address.write_bytes(0, len);
+                    part.validator().and_then(|it| it.repair(self.address, part.count()));
+                }
             }
         }
         self.len = len;
         self.arrived = if part.is_update() { len } else { 0 };
+        let is_in_place = matches!(self.target, Some(Target { place: Place::Direct { .. }, .. }));
+        self.validation = Validation::of(part, is_in_place, self.is_packed());
         Ok(())
     }
 
@@ -268,6 +276,17 @@ impl Incoming {
             (Some(landing), None) => landing.discard(),
             (None, _) => {}
         }
+    }
+
+    /// Makes the elements valid, and fails if one was not. It comes before `scratch` and `release`.
+    ///
+    /// # Safety
+    /// MPI must have finished with the memory, and each arrival must have been noted.
+    #[inline]
+    pub(crate) unsafe fn validate(&mut self, has_failed: bool) -> Result<()> {
+        let Some(validation) = self.validation.take() else { return Ok(()) };
+        // SAFETY: the caller's promise.
+        unsafe { validation.run(self.address, self.arrived, has_failed) }
     }
 
     /// What an operation wrote to room that is no buffer's.

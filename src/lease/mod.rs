@@ -20,6 +20,7 @@ mod sides;
 mod slabs;
 mod staging;
 mod sub_block;
+mod validation;
 
 pub(crate) use brief::{BriefInput, BriefLease, BriefOutput};
 pub(crate) use incoming::{Incoming, NO_OUTPUT};

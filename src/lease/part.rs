@@ -8,6 +8,7 @@ use super::region::Region;
 use super::selection::Selection;
 use super::staging::{Limit, Staging};
 use crate::config::{OnConflict, SETTINGS};
+use crate::element::Validator;
 use crate::error::{Result, ensure};
 use crate::guard::{Span, pages_within};
 use crate::sys;
@@ -141,12 +142,14 @@ pub(crate) struct Part<'a> {
     role: Role,
     /// How many of the elements belong to each peer in turn.
     counts: Option<&'a [usize]>,
+    /// For an output whose elements can be invalid.
+    validator: Option<&'static Validator>,
 }
 
 impl<'a> Part<'a> {
     /// # Safety
     /// The elements must be initialized if `role` reads them. If it writes them, the buffer must
-    /// be borrowed exclusively, and any bytes must be valid elements.
+    /// be borrowed exclusively, and the part needs a validator unless any bytes are elements.
     #[inline(always)]
     pub(super) unsafe fn of_buffer(
         loan: Option<Loan<'a>>,
@@ -156,7 +159,7 @@ impl<'a> Part<'a> {
     ) -> Self {
         assert!(selection.hull().end * size <= loan.map_or(0, |loan| loan.region.block().len()));
         let source = loan.filter(|_| selection.count() > 0).map_or(Source::Nowhere, Source::Buffer);
-        Self { source, selection, size, role, counts: None }
+        Self { source, selection, size, role, counts: None, validator: None }
     }
 
     /// # Safety
@@ -193,7 +196,18 @@ impl<'a> Part<'a> {
             size: size_of::<T>(),
             role,
             counts: None,
+            validator: None,
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn validated_by(self, validator: Option<&'static Validator>) -> Self {
+        Self { validator, ..self }
+    }
+
+    #[inline(always)]
+    pub(super) fn validator(&self) -> Option<&'static Validator> {
+        self.validator
     }
 
     #[inline]
@@ -267,7 +281,8 @@ impl<'a> Part<'a> {
     /// as long as the part is borrowed. A registration of the wire view stays valid.
     #[inline(always)]
     pub(crate) fn fresh_room(&self, registers_memory: bool) -> Option<*mut u8> {
-        let block = self.loan().filter(|_| self.role == Role::FreshReceive)?.region.block();
+        let needs_no_lease = self.role == Role::FreshReceive && self.validator.is_none();
+        let block = self.loan().filter(|_| needs_no_lease)?.region.block();
         Some(if registers_memory { block.wire(0) } else { block.user(0) })
     }
 

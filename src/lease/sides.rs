@@ -7,7 +7,7 @@ use std::ptr::NonNull;
 use super::part::{Loan, Part, Role};
 use super::selection::Selection;
 use super::staging::{Staging, limit_for};
-use crate::element::{Element, Receivable};
+use crate::element::{Element, MessageType, Validator};
 use crate::error::Result;
 
 /// Elements that an operation reads. They are borrowed only until the call returns.
@@ -69,7 +69,7 @@ impl<'a, T: Element> Input<'a, T> {
     }
 }
 
-impl<'a, T: Receivable> Output<'a, T> {
+impl<'a, T: MessageType> Output<'a, T> {
     /// # Safety
     /// `loan` must be a buffer of `T`, borrowed exclusively. Unless `role` only receives,
     /// `selection` must be initialized. With an owned role, the buffer must be out of safe code's
@@ -77,13 +77,14 @@ impl<'a, T: Receivable> Output<'a, T> {
     #[inline(always)]
     pub(crate) unsafe fn new(loan: Option<Loan<'a>>, selection: Selection<'a>, role: Role) -> Self {
         assert!(role.writes());
-        // SAFETY: the caller's promise, and any bytes are a valid `T`.
-        Self(unsafe { Part::of_buffer(loan, selection, size_of::<T>(), role) }, PhantomData)
+        // SAFETY: the caller's promise, and it gets the validator of `T`.
+        let part = unsafe { Part::of_buffer(loan, selection, size_of::<T>(), role) };
+        Self(part.validated_by(Validator::of::<T>()), PhantomData)
     }
 
     /// Room for `count` elements in no buffer. They are the operation's outcome.
     pub(crate) fn scratch(count: usize) -> Self {
-        Self(Part::scratch::<T>(count), PhantomData)
+        Self(Part::scratch::<T>(count).validated_by(Validator::of::<T>()), PhantomData)
     }
 
     /// As [`Input::split`].

@@ -8,7 +8,7 @@ use mpi::traits::{Destination, Source};
 use super::one_message::{receive, send};
 use super::ticket::Ticket;
 use crate::calls::point_to_point::Manner;
-use crate::element::{Element, Receivable};
+use crate::element::{Element, MessageType};
 use crate::error::Result;
 use crate::status::Status;
 use crate::vec::GuardedVec;
@@ -72,7 +72,7 @@ impl<T: Element> GuardedVec<T> {
         tag: Tag,
     ) -> Result<Ticket<Status>>
     where
-        T: Receivable,
+        T: MessageType,
     {
         let selection = self.select_in_order(shape.into_dimension(), part)?;
         receive(&Manner::here("irecv_part", tag), || self.output(selection), peer)

@@ -11,7 +11,7 @@ use crate::vec::GuardedVec;
 
 impl<T: Element + CheckedBitPattern<Bits: Element>> GuardedVec<T> {
     /// As [`recv`](Self::recv) and then [`into_checked`](GuardedVec::into_checked), for a type
-    /// such as `bool`. For an enum, see [`Unchecked`].
+    /// such as `bool`. `recv` checks the values too, but does not give back invalid ones.
     ///
     /// # Errors
     /// As those two. The error holds what was received, which is nothing if the receive failed.

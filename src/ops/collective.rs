@@ -8,7 +8,7 @@ use super::in_flight::{InFlight, Launched};
 use super::one_message::exclusive_input;
 use super::ticket::Ticket;
 use crate::calls::{Collective, Counts, Reduction};
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::error::{BufferError, Result};
 use crate::lease::{Input, Output};
 use crate::progress::Handle;
@@ -42,7 +42,7 @@ pub fn ibarrier(comm: &(impl Communicator + ?Sized)) -> Result<Ticket> {
 /// not, or MPI does not define the reduction for the elements, or on an inter-communicator, the call fails before MPI sees it, and the other ranks wait
 /// until this one calls again. As in MPI, they do not match rsmpi's blocking collectives, only its
 /// `immediate_` ones.
-impl<T: Receivable> GuardedVec<T> {
+impl<T: MessageType> GuardedVec<T> {
     #[inline(always)]
     fn exchange<'c>(
         self,

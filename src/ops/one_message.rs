@@ -4,7 +4,7 @@ use mpi::traits::{Destination, Source};
 
 use crate::calls::Peer;
 use crate::calls::point_to_point::{self, Manner};
-use crate::element::{Element, Receivable};
+use crate::element::{Element, MessageType};
 use crate::error::Result;
 use crate::lease::{Input, Output, Role, Selection};
 use crate::progress::{Handle, enter};
@@ -21,7 +21,7 @@ pub(super) fn send<'i, T: Element>(
 }
 
 #[inline(always)]
-pub(super) fn receive<'o, T: Receivable>(
+pub(super) fn receive<'o, T: MessageType>(
     manner: &Manner,
     output: impl FnOnce() -> Output<'o, T>,
     peer: &impl Source,

@@ -14,7 +14,7 @@ use super::handle_kinds::{Finish, Kind, Receiving, Sending, Started};
 use super::in_flight::InFlight;
 use super::one_message::exclusive_input;
 use crate::calls::Route;
-use crate::element::{Element, Receivable};
+use crate::element::{Element, MessageType};
 use crate::error::{BufferError, Result};
 use crate::label::Call;
 use crate::progress::Outcome;
@@ -62,7 +62,7 @@ impl<T: Element> GuardedVec<T> {
     }
 }
 
-impl<T: Receivable> GuardedVec<T> {
+impl<T: MessageType> GuardedVec<T> {
     /// Makes a [`Persistent`] receive, each start of which acts as [`irecv`](Self::irecv) does.
     pub fn recv_init(
         self,
@@ -114,7 +114,7 @@ impl<T: Element> Persistent<T, Sending> {
     }
 }
 
-impl<T: Receivable> Persistent<T, Receiving> {
+impl<T: MessageType> Persistent<T, Receiving> {
     /// Starts the receive.
     ///
     /// # Errors

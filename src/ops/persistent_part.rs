@@ -11,7 +11,7 @@ use mpi::traits::{Destination, Source};
 use super::handle_kinds::{Receiving, Sending};
 use super::ticket::Ticket;
 use crate::calls::Route;
-use crate::element::{Element, Receivable};
+use crate::element::{Element, MessageType};
 use crate::error::{BufferError, Result};
 use crate::label::Call;
 use crate::lease::{Input, Selection};
@@ -64,7 +64,7 @@ impl<T: Element> GuardedVec<T> {
     }
 }
 
-impl<T: Receivable> GuardedVec<T> {
+impl<T: MessageType> GuardedVec<T> {
     /// Makes a [`PersistentPart`] that receives into `part`.
     ///
     /// # Errors
@@ -177,7 +177,7 @@ impl<T: Element> PersistentPart<T, Sending> {
     }
 }
 
-impl<T: Receivable> PersistentPart<T, Receiving> {
+impl<T: MessageType> PersistentPart<T, Receiving> {
     /// Starts to receive into the part of `buffer`.
     ///
     /// # Errors

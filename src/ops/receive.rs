@@ -11,7 +11,7 @@ use super::one_message::receive;
 use super::ticket::Ticket;
 use crate::calls::point_to_point::Manner;
 use crate::calls::{Peer, probed};
-use crate::element::{Element, Receivable};
+use crate::element::{Element, MessageType};
 use crate::error::{BufferError, Result};
 use crate::lease::Selection;
 use crate::progress::{enter, look_thoroughly, wait_until};
@@ -49,7 +49,7 @@ impl<T: Element> GuardedVec<T> {
         tag: Tag,
     ) -> Result<InFlight<T, Receiving>, BufferError<Self>>
     where
-        T: Receivable,
+        T: MessageType,
     {
         let manner = Manner::here("irecv", tag);
         InFlight::launch(self, |buffer: &mut Self| {
@@ -84,7 +84,7 @@ impl<T: Element> GuardedVec<T> {
         tag: Tag,
     ) -> Result<Ticket<Status>>
     where
-        T: Receivable,
+        T: MessageType,
     {
         let selection = Selection::range(range, self.len())?;
         receive(&Manner::here("irecv_range", tag), || self.output(selection), peer)
@@ -109,7 +109,7 @@ impl<T: Element> GuardedVec<T> {
     #[track_caller]
     pub fn recv(peer: &impl Source, tag: Tag) -> Result<(Self, Status)>
     where
-        T: Receivable,
+        T: MessageType,
     {
         let manner = Manner::here("recv", tag);
         Self::receive_when_queued(manner, peer, |_| Ok(()))
@@ -130,7 +130,7 @@ impl<T: Element> GuardedVec<T> {
     #[track_caller]
     pub fn try_recv(peer: &impl Source, tag: Tag) -> Result<Option<(Self, Status)>>
     where
-        T: Receivable,
+        T: MessageType,
     {
         Self::receive_if_come(Manner::here("try_recv", tag), peer, |_| Ok(()))
     }
@@ -143,7 +143,7 @@ impl<T: Element> GuardedVec<T> {
         accept: impl Fn(Status) -> Result<()>,
     ) -> Result<(Self, Status)>
     where
-        T: Receivable,
+        T: MessageType,
     {
         let describe = |permit: &Permit| probed::awaited(permit, manner, peer);
         wait_until(describe, || Self::receive_if_queued(manner, peer, &accept).transpose())
@@ -156,7 +156,7 @@ impl<T: Element> GuardedVec<T> {
         accept: impl Fn(Status) -> Result<()>,
     ) -> Result<Option<(Self, Status)>>
     where
-        T: Receivable,
+        T: MessageType,
     {
         look_thoroughly(|| Self::receive_if_queued(manner, peer, &accept).transpose()).transpose()
     }
@@ -169,7 +169,7 @@ impl<T: Element> GuardedVec<T> {
         accept: impl FnOnce(Status) -> Result<()>,
     ) -> Result<Option<(Self, Status)>>
     where
-        T: Receivable,
+        T: MessageType,
     {
         let permit = enter()?;
         let peer = Peer::source(&permit, peer)?;

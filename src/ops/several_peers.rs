@@ -10,7 +10,7 @@ use super::in_flight::InFlight;
 use super::one_message::owned_input;
 use crate::calls::Peer;
 use crate::calls::point_to_point::{self, Manner, Message};
-use crate::element::{Element, Receivable};
+use crate::element::{Element, MessageType};
 use crate::error::{BufferError, Result, ensure};
 use crate::progress::enter;
 use crate::vec::GuardedVec;
@@ -113,7 +113,7 @@ impl<T: Element> GuardedVec<T> {
 
 /// Receives from several peers. The buffer keeps its length, and a short message leaves the rest
 /// of its share as it was.
-impl<T: Receivable> GuardedVec<T> {
+impl<T: MessageType> GuardedVec<T> {
     /// Receives a message from each of `peers`, into equal parts of the buffer, in order.
     ///
     /// # Errors

@@ -8,7 +8,7 @@ use mpi::{Rank, Tag};
 
 use crate::calls::point_to_point::{self, Manner};
 use crate::calls::{Collective, Peer, probed};
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::error::Result;
 use crate::lease::Input;
 use crate::progress::{self, Handle, enter, wait_until};
@@ -17,7 +17,7 @@ use crate::wire::Permit;
 
 const NAME: &str = "sparse_exchange";
 
-impl<T: Receivable> GuardedVec<T> {
+impl<T: MessageType> GuardedVec<T> {
     /// Sends each [part](crate::detached#parts) to its rank, and returns what any rank sent to this
     /// one: in the order of the senders' ranks, and then in the order of their messages.
     ///
@@ -80,7 +80,7 @@ impl<T: Receivable> GuardedVec<T> {
 }
 
 /// Starts none of the sends unless every rank, and the tag, is valid.
-fn send_all<'i, T: Receivable>(
+fn send_all<'i, T: MessageType>(
     manner: Manner,
     messages: impl IntoIterator<Item = (Rank, impl Into<Input<'i, T>>)>,
     comm: &(impl Communicator + ?Sized),

@@ -3,7 +3,7 @@
 use mpi::traits::{Communicator, Root};
 
 use crate::calls::{Collective, Counts};
-use crate::element::Receivable;
+use crate::element::{MessageType, blank};
 use crate::error::{Result, ensure};
 use crate::lease::{Input, Output};
 use crate::progress::Handle;
@@ -15,7 +15,7 @@ use crate::vec::GuardedVec;
 /// The input is any [part](crate::detached#parts). Every rank makes the same call, which matches no
 /// other. They fail as the [detached](crate::detached#errors) collectives do, or if there is no
 /// memory for the output. The other ranks may then wait for good, so end the job.
-impl<T: Receivable> GuardedVec<T> {
+impl<T: MessageType> GuardedVec<T> {
     /// Joins the ranks' inputs, of any lengths, on the root. The others get two empty lists.
     ///
     /// # Examples
@@ -97,7 +97,7 @@ struct Room<T> {
     has_gaps: bool,
 }
 
-impl<T: Receivable> Room<T> {
+impl<T: MessageType> Room<T> {
     fn gather(collective: Collective<'_>, count: usize) -> Result<Self> {
         let senders = if collective.is_root() { collective.size() } else { 0 };
         let (has_gaps, mut lengths) = (collective.has_gaps::<T>()?, GuardedVec::zeroed(senders));
@@ -137,7 +137,7 @@ impl<T: Receivable> Room<T> {
         let total = buffer.capacity();
         if has_gaps {
             // They must not show what the memory held before.
-            buffer.resize(total, T::zeroed());
+            buffer.resize(total, blank());
         } else {
             // SAFETY: the collective writes them all, or the buffer is not returned. Until then
             // they are at most copied as bytes.

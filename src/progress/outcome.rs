@@ -2,7 +2,7 @@
 
 use std::mem::MaybeUninit;
 
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::failure::Failure;
 use crate::status::Status;
 
@@ -54,10 +54,10 @@ impl Outcome {
 
     /// # Safety
     /// A value must have come from an operation on elements of type `T`.
-    pub(crate) unsafe fn value<T: Receivable>(&self) -> Option<T> {
+    pub(crate) unsafe fn value<T: MessageType>(&self) -> Option<T> {
         let Self::Value(bytes) = self else { return None };
         assert_eq!(bytes.len(), size_of::<T>());
-        // SAFETY: MPI wrote each field, and any bytes are valid for them.
+        // SAFETY: the output made the bytes valid before they were copied here.
         Some(unsafe { bytes.as_ptr().cast::<T>().read_unaligned() })
     }
 }

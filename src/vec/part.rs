@@ -4,7 +4,7 @@ use std::ops::{self, Range};
 
 use super::raw::GuardedVec;
 use super::strided::Strided;
-use crate::element::{Element, Receivable};
+use crate::element::{Element, MessageType};
 use crate::error::Result;
 use crate::lease::{Input, Output, Selection};
 
@@ -84,7 +84,7 @@ impl<T: Element> GuardedVec<T> {
     }
 }
 
-impl<T: Receivable> GuardedVec<T> {
+impl<T: MessageType> GuardedVec<T> {
     /// Some elements, for an operation to write.
     ///
     /// # Examples
@@ -138,7 +138,7 @@ impl<'a, T: Element> From<&'a GuardedVec<T>> for Input<'a, T> {
     }
 }
 
-impl<'a, T: Receivable> From<&'a mut GuardedVec<T>> for Output<'a, T> {
+impl<'a, T: MessageType> From<&'a mut GuardedVec<T>> for Output<'a, T> {
     #[inline]
     fn from(buffer: &'a mut GuardedVec<T>) -> Self {
         buffer.output(Selection::first(buffer.len()))

@@ -31,6 +31,7 @@ mod late_peers;
 mod layouts;
 mod lifetimes;
 mod limits;
+mod message_types;
 mod neighbours;
 mod operations;
 mod optional_peers;

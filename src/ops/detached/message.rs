@@ -4,7 +4,7 @@ use mpi::Tag;
 use mpi::traits::{Destination, Source};
 
 use crate::calls::point_to_point::Manner;
-use crate::element::{Element, Receivable};
+use crate::element::{Element, MessageType};
 use crate::error::Result;
 use crate::lease::{Input, Output};
 use crate::ops::one_message::{receive, send};
@@ -75,7 +75,7 @@ pub fn issend<'i, T: Element>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn irecv<'o, T: Receivable>(
+pub fn irecv<'o, T: MessageType>(
     output: impl Into<Output<'o, T>>,
     peer: &impl Source,
     tag: Tag,

@@ -3,7 +3,7 @@
 use mpi::traits::{Communicator, Root};
 
 use crate::calls::{Collective, Counts};
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::error::Result;
 use crate::lease::{Input, Output};
 use crate::ops::ticket::Ticket;
@@ -23,7 +23,7 @@ use crate::ops::ticket::Ticket;
 /// ```
 #[inline]
 #[track_caller]
-pub fn ibroadcast<'o, T: Receivable>(
+pub fn ibroadcast<'o, T: MessageType>(
     buffer: impl Into<Output<'o, T>>,
     root: &impl Root,
 ) -> Result<Ticket> {
@@ -46,7 +46,7 @@ pub fn ibroadcast<'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn igather<'i, 'o, T: Receivable>(
+pub fn igather<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     root: &impl Root,
@@ -70,7 +70,7 @@ pub fn igather<'i, 'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn igather_varcount<'i, 'o, T: Receivable>(
+pub fn igather_varcount<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     root: &impl Root,
@@ -95,7 +95,7 @@ pub fn igather_varcount<'i, 'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn iall_gather<'i, 'o, T: Receivable>(
+pub fn iall_gather<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     comm: &(impl Communicator + ?Sized),
@@ -118,7 +118,7 @@ pub fn iall_gather<'i, 'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn iall_gather_varcount<'i, 'o, T: Receivable>(
+pub fn iall_gather_varcount<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     comm: &(impl Communicator + ?Sized),
@@ -144,7 +144,7 @@ pub fn iall_gather_varcount<'i, 'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn iscatter<'i, 'o, T: Receivable>(
+pub fn iscatter<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     root: &impl Root,
@@ -169,7 +169,7 @@ pub fn iscatter<'i, 'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn iscatter_varcount<'i, 'o, T: Receivable>(
+pub fn iscatter_varcount<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     root: &impl Root,
@@ -194,7 +194,7 @@ pub fn iscatter_varcount<'i, 'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn iall_to_all<'i, 'o, T: Receivable>(
+pub fn iall_to_all<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     comm: &(impl Communicator + ?Sized),
@@ -218,7 +218,7 @@ pub fn iall_to_all<'i, 'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn iall_to_all_varcount<'i, 'o, T: Receivable>(
+pub fn iall_to_all_varcount<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     comm: &(impl Communicator + ?Sized),

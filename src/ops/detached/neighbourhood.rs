@@ -3,7 +3,7 @@
 use mpi::traits::Communicator;
 
 use crate::calls::{Collective, Counts};
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::error::Result;
 use crate::lease::{Input, Output};
 use crate::ops::ticket::Ticket;
@@ -23,7 +23,7 @@ use crate::ops::ticket::Ticket;
 /// ```
 #[inline]
 #[track_caller]
-pub fn ineighbor_all_gather<'i, 'o, T: Receivable>(
+pub fn ineighbor_all_gather<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     comm: &(impl Communicator + ?Sized),
@@ -49,7 +49,7 @@ pub fn ineighbor_all_gather<'i, 'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn ineighbor_all_gather_varcount<'i, 'o, T: Receivable>(
+pub fn ineighbor_all_gather_varcount<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     comm: &(impl Communicator + ?Sized),
@@ -77,7 +77,7 @@ pub fn ineighbor_all_gather_varcount<'i, 'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn ineighbor_all_to_all<'i, 'o, T: Receivable>(
+pub fn ineighbor_all_to_all<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     comm: &(impl Communicator + ?Sized),
@@ -105,7 +105,7 @@ pub fn ineighbor_all_to_all<'i, 'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn ineighbor_all_to_all_varcount<'i, 'o, T: Receivable>(
+pub fn ineighbor_all_to_all_varcount<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     comm: &(impl Communicator + ?Sized),

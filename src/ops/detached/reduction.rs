@@ -3,7 +3,7 @@
 use mpi::traits::{Communicator, Root};
 
 use crate::calls::{Collective, Counts, Operator, Reduction};
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::error::Result;
 use crate::lease::{Input, Output};
 use crate::ops::ticket::Ticket;
@@ -24,7 +24,7 @@ use crate::ops::ticket::Ticket;
 /// ```
 #[inline]
 #[track_caller]
-pub fn ireduce<'i, 'o, T: Receivable>(
+pub fn ireduce<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     root: &impl Root,
@@ -51,7 +51,7 @@ pub fn ireduce<'i, 'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn iall_reduce<'i, 'o, T: Receivable>(
+pub fn iall_reduce<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     comm: &(impl Communicator + ?Sized),
@@ -78,7 +78,7 @@ pub fn iall_reduce<'i, 'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn iall_reduce_in_place<'o, T: Receivable>(
+pub fn iall_reduce_in_place<'o, T: MessageType>(
     buffer: impl Into<Output<'o, T>>,
     comm: &(impl Communicator + ?Sized),
     operator: impl Into<Operator<T>>,
@@ -104,7 +104,7 @@ pub fn iall_reduce_in_place<'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn iscan<'i, 'o, T: Receivable>(
+pub fn iscan<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     comm: &(impl Communicator + ?Sized),
@@ -130,7 +130,7 @@ pub fn iscan<'i, 'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn iexclusive_scan<'i, 'o, T: Receivable>(
+pub fn iexclusive_scan<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     comm: &(impl Communicator + ?Sized),
@@ -157,7 +157,7 @@ pub fn iexclusive_scan<'i, 'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn ireduce_scatter_block<'i, 'o, T: Receivable>(
+pub fn ireduce_scatter_block<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     comm: &(impl Communicator + ?Sized),
@@ -185,7 +185,7 @@ pub fn ireduce_scatter_block<'i, 'o, T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn ireduce_scatter<'i, 'o, T: Receivable>(
+pub fn ireduce_scatter<'i, 'o, T: MessageType>(
     input: impl Into<Input<'i, T>>,
     output: impl Into<Output<'o, T>>,
     comm: &(impl Communicator + ?Sized),

@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use mpi::traits::{Communicator, Root};
 
 use crate::calls::{Collective, Located, Operator, Reduction};
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::error::Result;
 use crate::lease::Output;
 use crate::ops::ticket::Ticket;
@@ -13,7 +13,7 @@ use crate::progress::Handle;
 
 /// The outcome holds a `T` on each rank that MPI gives an output.
 #[inline]
-fn start<T: Receivable>(
+fn start<T: MessageType>(
     collective: Collective<'_>,
     reduction: Reduction,
     value: T,
@@ -22,7 +22,7 @@ fn start<T: Receivable>(
     collective.reduce(reduction, Some((&[value]).into()), Output::scratch(1), operator)
 }
 
-fn locate<T: Receivable + PartialOrd>(
+fn locate<T: MessageType + PartialOrd>(
     collective: Collective<'_>,
     own: Located<T>,
     wanted: Ordering,
@@ -53,7 +53,7 @@ const HAS_RESULT: &str = "every rank has a result";
 /// ```
 #[inline]
 #[track_caller]
-pub fn iall_reduce_value<T: Receivable>(
+pub fn iall_reduce_value<T: MessageType>(
     value: T,
     comm: &(impl Communicator + ?Sized),
     operator: impl Into<Operator<T>>,
@@ -80,7 +80,7 @@ pub fn iall_reduce_value<T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn ireduce_value<T: Receivable>(
+pub fn ireduce_value<T: MessageType>(
     value: T,
     root: &impl Root,
     operator: impl Into<Operator<T>>,
@@ -106,7 +106,7 @@ pub fn ireduce_value<T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn iscan_value<T: Receivable>(
+pub fn iscan_value<T: MessageType>(
     value: T,
     comm: &(impl Communicator + ?Sized),
     operator: impl Into<Operator<T>>,
@@ -131,7 +131,7 @@ pub fn iscan_value<T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn iexclusive_scan_value<T: Receivable>(
+pub fn iexclusive_scan_value<T: MessageType>(
     value: T,
     comm: &(impl Communicator + ?Sized),
     operator: impl Into<Operator<T>>,
@@ -161,7 +161,7 @@ pub fn iexclusive_scan_value<T: Receivable>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn iall_min_location<T: Receivable + PartialOrd>(
+pub fn iall_min_location<T: MessageType + PartialOrd>(
     value: T,
     location: usize,
     comm: &(impl Communicator + ?Sized),
@@ -186,7 +186,7 @@ pub fn iall_min_location<T: Receivable + PartialOrd>(
 /// ```
 #[inline]
 #[track_caller]
-pub fn iall_max_location<T: Receivable + PartialOrd>(
+pub fn iall_max_location<T: MessageType + PartialOrd>(
     value: T,
     location: usize,
     comm: &(impl Communicator + ?Sized),

@@ -2,7 +2,7 @@
 
 #![expect(clippy::type_complexity, reason = "aliases would hide the signatures")]
 
-use crate::element::{Element, Receivable};
+use crate::element::{Element, MessageType};
 use crate::error::{BufferError, Result};
 use crate::ops::handle_kinds::{Receiving, Sending, Started};
 use crate::ops::in_flight::InFlight;
@@ -31,7 +31,7 @@ impl<T: Element> Startable for Persistent<T, Sending> {
     }
 }
 
-impl<T: Receivable> Startable for Persistent<T, Receiving> {
+impl<T: MessageType> Startable for Persistent<T, Receiving> {
     type Started = InFlight<T, Started<Receiving>>;
 
     fn start(self) -> Result<Self::Started, BufferError<Self>> {

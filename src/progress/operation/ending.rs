@@ -205,6 +205,10 @@ impl Operation {
     /// Gives the buffers back, and leaves the operation as new. No request may be pending.
     pub(in crate::progress) fn finish(&mut self, slot: Slot, remains: &mut Remains) -> Ending {
         assert!(self.is_complete());
+        // SAFETY: every request has completed.
+        if let Err(error) = unsafe { self.output.validate(self.error.is_some()) } {
+            self.fail(error);
+        }
         let failure = self.error.take().map(|error| Failure::new(&self.label, &error));
         failure.iter().for_each(|failure| unseen_failures::record(failure, false));
         // One that never started has written nothing.

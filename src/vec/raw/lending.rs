@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering;
 
 use super::{Flag, GuardedVec, bytes_of, notes, or_panic};
-use crate::element::{Element, Receivable};
+use crate::element::{Element, MessageType};
 use crate::error::Result;
 use crate::guard::pages_around;
 use crate::lease::{Input, Loan, Need, Output, Region, Role, Selection};
@@ -147,7 +147,7 @@ impl<T: Element> GuardedVec<T> {
     }
 }
 
-impl<T: Receivable> GuardedVec<T> {
+impl<T: MessageType> GuardedVec<T> {
     /// `selection`, which is in bounds, for an operation to write.
     #[inline(always)]
     pub(crate) fn output<'a>(&'a mut self, selection: Selection<'a>) -> Output<'a, T> {

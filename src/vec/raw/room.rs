@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 
 use super::{GuardedVec, notes, or_panic};
 use crate::config::OnConflict;
-use crate::element::{Element, Receivable};
+use crate::element::{Element, MessageType, are_zeroes_valid, blank};
 use crate::error::{Result, ensure};
 use crate::guard::Intent;
 use crate::lease::{Need, Region};
@@ -143,8 +143,8 @@ impl<T: Element> GuardedVec<T> {
     }
 }
 
-impl<T: Receivable> GuardedVec<T> {
-    /// `len` elements whose bytes are zero.
+impl<T: MessageType> GuardedVec<T> {
+    /// `len` elements whose bytes are zero. An enum that has no such variant gets its first.
     ///
     /// As with `vec![0; len]`, a large buffer takes no memory until it is used, and each page is
     /// placed near the thread that first writes it.
@@ -159,9 +159,12 @@ impl<T: Receivable> GuardedVec<T> {
     /// ```
     #[track_caller]
     pub fn zeroed(len: usize) -> Self {
+        if !are_zeroes_valid::<T>() {
+            return Self::from_elem(blank(), len);
+        }
         let is_large = len.saturating_mul(size_of::<T>()) >= SMALLEST_UNTOUCHED;
         let contents = if is_large { Contents::Untouched } else { Contents::Any };
-        // SAFETY: any bytes are a valid `T`.
+        // SAFETY: that was just checked.
         or_panic(unsafe { Self::allocate_zeroes(len, contents) })
     }
 }

@@ -1,0 +1,14 @@
+use guarded_mpi::GuardedVec;
+use guarded_mpi::mpi::topology::Process;
+use guarded_mpi::mpi::traits::Equivalence;
+
+#[derive(Clone, Copy, Equivalence)]
+pub struct Cell {
+    is_wall: bool,
+}
+
+pub fn misuse(buffer: GuardedVec<Cell>, peer: Process<'_>) {
+    let _receiving = buffer.irecv(&peer, 0);
+}
+
+fn main() {}
