@@ -1,8 +1,10 @@
 //! A file for each family of operations: it checks the arguments, names the parts, and makes the
 //! MPI calls.
 
+pub(crate) mod appending;
 mod blocks;
 mod collective;
+mod held_back;
 mod located;
 mod movement;
 mod neighbourhood;

@@ -6,12 +6,13 @@ use std::{mem, slice};
 use mpi::Tag;
 use mpi::ffi;
 
+use super::held_back;
 use super::peer::Peer;
 use crate::element::{Element, MessageType};
 use crate::error::Result;
 use crate::label::{Call, Label, Peers};
 use crate::lease::{BriefInput, BriefOutput, Input, Output, Part};
-use crate::progress::{Family, Handle, Launch, Plan, launch, launch_brief};
+use crate::progress::{Family, Handle, Launch, Pattern, Plan, launch, launch_brief};
 use crate::status::ANY_TAG;
 use crate::wire::{Layout, Permit};
 
@@ -249,6 +250,9 @@ fn receive_part(
 #[inline(always)]
 fn start_receive(launch: &mut Launch<'_>, tag: Tag, (peer, elements): &Message<'_>) -> Result<()> {
     let (comm, rank) = (peer.comm()?, peer.rank());
+    if Pattern::new(comm, rank, tag).is_spoken_for() {
+        return held_back::receive(launch, peer, tag, elements.clone());
+    }
     // SAFETY: it makes the receive with the arguments that it is given.
     unsafe {
         launch.receive(

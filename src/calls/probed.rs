@@ -3,6 +3,7 @@
 use mpi::ffi::{self, MPI_Message};
 use mpi::traits::Source;
 
+use super::held_back::PROBING;
 use super::peer::Peer;
 use super::point_to_point::{Manner, check_tag};
 use crate::check::{self, Awaited};
@@ -12,28 +13,26 @@ use crate::error::{Error, Result};
 use crate::failure::Failure;
 use crate::label::{Label, Peers};
 use crate::lease::{Output, Part};
-use crate::progress::{Family, Handle, Launch, launch, spin_until, tidy};
+use crate::progress::{Family, Handle, Launch, Pattern, launch, spin_until, tidy};
 use crate::report;
 use crate::status::Status;
-use crate::wire::{Arrival, Comm, Layout, Permit, Request, Turns, checked, library};
-
-/// Keeps our threads from taking a message between another's two looks at it.
-static PROBING: Turns = Turns::new();
+use crate::wire::{Arrival, Comm, Layout, Permit, Request, checked, library};
 
 /// A message that a probe has found in the queue.
-struct Probed<'a> {
+pub(super) struct Probed<'a> {
     permit: &'a Permit,
     manner: Manner,
     layout: &'static Layout,
     peer: &'a Peer,
-    status: Status,
+    pub(super) status: Status,
 }
 
 /// A message that is out of the queue, and has to be received.
-struct Matched {
-    message: MPI_Message,
-    /// If not, plain rsmpi has taken the probed message on another thread, and this is the next.
-    fits: bool,
+pub(super) struct Matched {
+    pub(super) message: MPI_Message,
+    /// How many elements hold it. If that is not the probed count, another thread has taken the
+    /// probed message, and this is the next.
+    pub(super) count: usize,
 }
 
 /// Receives the next message from `peer`, if one has been announced. `make_room` is told its status
@@ -48,29 +47,13 @@ pub(crate) fn receive_if_queued<T: MessageType, B>(
     output: impl FnOnce(&mut B) -> Output<'_, T>,
 ) -> Result<Option<(B, Status)>> {
     let (layout, turn) = (Layout::of::<T>(permit)?, PROBING.take());
-    let Some(status) = probe(permit, layout, peer, manner)? else { return Ok(None) };
-    let mut room = make_room(status)?;
-    let probed = Probed { permit, manner, layout, peer, status };
+    let is_first = |pattern: &Pattern| !pattern.is_spoken_for();
+    let Some(probed) = Probed::next(permit, manner, layout, peer, is_first)? else {
+        return Ok(None);
+    };
+    let mut room = make_room(probed.status)?;
     let status = probed.receive(output(&mut room).part(), || drop(turn))?;
     Ok(status.map(|status| (room, status)))
-}
-
-#[inline(always)]
-fn probe(permit: &Permit, layout: &Layout, peer: &Peer, manner: Manner) -> Result<Option<Status>> {
-    check_tag(permit, manner.tag, Family::Receive).and_then(|()| layout.check_receivable())?;
-    let (comm, mut found, mut arrival) = (peer.comm()?, 0, Arrival::new());
-    // SAFETY: the permit allows the call, and the communicator is usable.
-    checked(|| unsafe {
-        ffi::MPI_Iprobe(peer.rank(), manner.tag, comm.raw(), &mut found, arrival.as_mut_ptr())
-    })?;
-    match (found, peer.rank()) {
-        (0, _) => Ok(None),
-        (_, ffi::MPI_PROC_NULL) => Ok(Some(Status::NULL)),
-        _ => match arrival.status(permit, layout, usize::MAX) {
-            Ok(status) => Ok(Some(status)),
-            Err(error) => Err(with_sender(permit, comm, &arrival, error)),
-        },
-    }
 }
 
 /// Adds what the check knows of the message.
@@ -92,7 +75,30 @@ pub(crate) fn awaited(
     Some(vec![Awaited::probed(permit, manner.call, peer.comm().ok()?, peer.rank(), manner.tag)?])
 }
 
-impl Probed<'_> {
+impl<'a> Probed<'a> {
+    /// The next message from `peer`, if one has been announced and this receive `is_first` for it.
+    #[inline(always)]
+    pub(super) fn next(
+        permit: &'a Permit,
+        manner: Manner,
+        layout: &'static Layout,
+        peer: &'a Peer,
+        is_first: impl FnOnce(&Pattern) -> bool,
+    ) -> Result<Option<Self>> {
+        check_tag(permit, manner.tag, Family::Receive).and_then(|()| layout.check_receivable())?;
+        let comm = peer.comm()?;
+        let Some(arrival) = comm.probe(permit, peer.rank(), manner.tag)? else { return Ok(None) };
+        let (source, tag) = arrival.envelope();
+        let status = match peer.rank() {
+            ffi::MPI_PROC_NULL => Status::NULL,
+            _ if !is_first(&Pattern::new(comm, source, tag)) => return Ok(None),
+            _ => arrival
+                .status(permit, layout, usize::MAX)
+                .map_err(|error| with_sender(permit, comm, &arrival, error))?,
+        };
+        Ok(Some(Self { permit, manner, layout, peer, status }))
+    }
+
     /// `None` if plain rsmpi has taken the message. `on_start` is called before the wait.
     #[inline(always)]
     fn receive(&self, output: &mut Part<'_>, on_start: impl FnOnce()) -> Result<Option<Status>> {
@@ -102,7 +108,7 @@ impl Probed<'_> {
         if let Some(room) = output.fresh_room(library().registers_memory).filter(|_| is_plain) {
             match self.take()? {
                 None => return Ok(None),
-                Some(Matched { message, fits: true }) => {
+                Some(Matched { message, count }) if count <= self.status.count => {
                     assert!(self.status.count <= output.count());
                     on_start();
                     tidy(self.permit);
@@ -130,8 +136,8 @@ impl Probed<'_> {
 
     /// Takes the message out of the queue, unless it has gone.
     #[inline(always)]
-    fn take(&self) -> Result<Option<Matched>> {
-        let Status { source_rank: rank, tag, count } = self.status;
+    pub(super) fn take(&self) -> Result<Option<Matched>> {
+        let Status { source_rank: rank, tag, .. } = self.status;
         let (comm, mut found, mut arrival) = (self.peer.comm()?, 0, Arrival::new());
         // SAFETY: the permit allows the call, and the communicator is usable.
         let message = unsafe {
@@ -139,8 +145,8 @@ impl Probed<'_> {
             checked(|| ffi::MPI_Improbe(rank, tag, comm.raw(), &mut found, &mut message, status))?;
             message
         };
-        let fits = || arrival.fit(self.permit, self.layout, count).is_some();
-        Ok((found != 0).then(|| Matched { message, fits: fits() }))
+        let count = || arrival.room_needed(self.permit, self.layout);
+        Ok((found != 0).then(|| Matched { message, count: count() }))
     }
 
     /// No one else can reach the memory before the receive is over, so it needs no operation.
@@ -184,7 +190,8 @@ impl Probed<'_> {
                 return launch.receive((comm, rank), 0..count, false, start);
             }
             let matched = matched.map_or_else(|| self.take(), |matched| Ok(Some(matched)))?;
-            let Some(Matched { mut message, fits }) = matched else { return Ok(()) };
+            let Some(Matched { mut message, count: needed }) = matched else { return Ok(()) };
+            let fits = needed <= count;
             launch.receive((comm, rank), 0..count, fits, |address, count, datatype, request| {
                 ffi::MPI_Imrecv(address, count, datatype, &mut message, request)
             })

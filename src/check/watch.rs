@@ -131,6 +131,11 @@ impl Watch {
         self.legs.push(lineage.map(|lineage| Leg { lineage, peer, address, count }));
     }
 
+    /// For a receive that starts again, now that its length is known.
+    pub(crate) fn forget_requests(&mut self) {
+        self.legs.clear();
+    }
+
     /// Before the request of a collective is made.
     pub(crate) fn agree(&mut self, permit: &Permit, comm: &Comm, shape: Shape) -> Result<()> {
         self.agreement = Agreement::start(permit, comm, self.label, self.layout, shape)?;

@@ -168,7 +168,8 @@ impl Incoming {
 
         let (claim, is_direct) =
             region.guard().claim_receive(runs, refresh.as_ref(), claimant.clone());
-        let initialized = if is_whole { len.min(loan.in_use) } else { len };
+        // A receive may reach past the buffer's elements.
+        let initialized = len.min(loan.in_use.saturating_sub(bytes.start));
         self.kept = if terms.has_gaps { initialized } else { 0 };
         let place = if is_direct {
             (self.address, self.rows) = (region.block().wire(bytes.start), rows);

@@ -24,7 +24,7 @@ impl Validation {
             validator,
             size: part.size(),
             apart: (!is_packed).then(|| part.selection().to_owned()),
-            overwritten: part.len().min(in_use),
+            overwritten: part.len().min(in_use.saturating_sub(part.bytes().start)),
         }))
     }
 

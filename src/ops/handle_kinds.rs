@@ -104,17 +104,17 @@ kinds! {
     }
     Receiving: GuardedVec<T> => (GuardedVec<T>, Status) {
         output: |buffer, outcome| {
-            let status = outcome.status().expect("a receive has a status");
+            let (status, len) = outcome.status_and_len().expect("a receive has a status");
             // SAFETY: the caller's promise.
-            (unsafe { received(buffer, status) }, status)
+            (unsafe { received(buffer, len) }, status)
         },
         split: |(buffer, status)| (buffer, Some(status)),
         fills_capacity: true,
     }
     Either: GuardedVec<T> => (GuardedVec<T>, Option<Status>) {
-        output: |buffer, outcome| match outcome.status() {
+        output: |buffer, outcome| match outcome.status_and_len() {
             // SAFETY: the caller's promise; only a receive has a status.
-            Some(status) => (unsafe { received(buffer, status) }, Some(status)),
+            Some((status, len)) => (unsafe { received(buffer, len) }, Some(status)),
             None => (refreshed(buffer), None),
         },
         split: |output| output,
@@ -142,13 +142,10 @@ fn refreshed<T: Element>(mut buffer: GuardedVec<T>) -> GuardedVec<T> {
 }
 
 /// # Safety
-/// `status` must be that of a complete receive into the start of `buffer`.
+/// A receive into `buffer` must be complete, and have left its first `len` elements initialized.
 #[inline(always)]
-pub(super) unsafe fn received<T: Element>(
-    mut buffer: GuardedVec<T>,
-    status: Status,
-) -> GuardedVec<T> {
-    // SAFETY: MPI wrote that many elements.
-    unsafe { buffer.set_received_len(status.count()) };
+pub(super) unsafe fn received<T: Element>(mut buffer: GuardedVec<T>, len: usize) -> GuardedVec<T> {
+    // SAFETY: the caller's promise.
+    unsafe { buffer.set_received_len(len) };
     buffer
 }

@@ -4,6 +4,7 @@
 
 use std::fmt;
 use std::ops::Deref;
+use std::sync::{Arc, Mutex};
 
 use super::handle_kinds::{Collecting, Either, Exchanging, Kind, Receiving, Sending};
 use super::test_result::Tested;
@@ -11,6 +12,7 @@ use crate::element::Element;
 use crate::error::{BufferError, Error, ErrorKind, Result};
 use crate::progress::{Handle, Outcome};
 use crate::status::Status;
+use crate::sys::lock;
 use crate::vec::GuardedVec;
 
 /// A pending operation that owns its buffers, so that safe code cannot write to them.
@@ -62,7 +64,32 @@ use crate::vec::GuardedVec;
 pub struct InFlight<T: Element, K: Kind> {
     /// Always the operation that was started on `buffers`.
     handle: Handle,
-    buffers: K::Buffers<T>,
+    buffers: Held<K::Buffers<T>>,
+}
+
+enum Held<B> {
+    Here(B),
+    /// By the operation too, which makes room in it once the length of its message is known.
+    Appending(Arc<SharedBuffer<B>>),
+}
+
+/// `None` once the handle has taken it back.
+pub(super) type SharedBuffer<B> = Mutex<Option<B>>;
+
+impl<B> Held<B> {
+    /// For a kind that never appends.
+    fn get(&self) -> &B {
+        let Self::Here(buffers) = self else { unreachable!("only a receive appends") };
+        buffers
+    }
+
+    #[inline(always)]
+    fn take(self) -> B {
+        match self {
+            Self::Here(buffers) => buffers,
+            Self::Appending(shared) => lock(&shared).take().expect("only the handle takes it"),
+        }
+    }
 }
 
 /// What starting an operation on owned buffers returns.
@@ -76,7 +103,9 @@ impl<T: Element, K: Kind> InFlight<T, K> {
         start: impl FnOnce(&mut K::Buffers<T>) -> Result<Handle>,
     ) -> Launched<T, K> {
         match start(&mut buffers) {
-            Ok(handle) => Ok(Self { handle: handle.cancelling_on_drop(), buffers }),
+            Ok(handle) => {
+                Ok(Self { handle: handle.cancelling_on_drop(), buffers: Held::Here(buffers) })
+            }
             Err(error) => Err(BufferError::new(error, buffers)),
         }
     }
@@ -91,7 +120,7 @@ impl<T: Element, K: Kind> InFlight<T, K> {
 
     /// For reading what only a send uses.
     pub(super) fn buffers(&self) -> &K::Buffers<T> {
-        &self.buffers
+        self.buffers.get()
     }
 
     /// Cancels the receive, and waits. The buffers alone come back if no message had matched.
@@ -100,7 +129,7 @@ impl<T: Element, K: Kind> InFlight<T, K> {
     ) -> Result<Result<K::Output<T>, K::Buffers<T>>, BufferError<K::Buffers<T>>> {
         self.handle.cancel();
         match self.handle.wait() {
-            Ok(Outcome::Nothing) => Ok(Err(self.buffers)),
+            Ok(Outcome::Nothing) => Ok(Err(self.buffers.take())),
             outcome => self.finish(outcome).map(Ok),
         }
     }
@@ -167,15 +196,23 @@ impl<T: Element, K: Kind> InFlight<T, K> {
 
     #[inline(always)]
     fn finish(self, outcome: Result<Outcome>) -> Result<K::Output<T>, BufferError<K::Buffers<T>>> {
-        let Self { handle, mut buffers } = self;
+        let Self { handle, buffers } = self;
+        let has_appended = matches!(buffers, Held::Appending(_));
+        let mut buffers = buffers.take();
         match outcome {
+            Ok(Outcome::Received(status)) if has_appended => {
+                let outcome = Outcome::Appended(status, K::at_stake(&mut buffers).len());
+                // SAFETY: the message went after the elements, whose number nothing has changed.
+                Ok(unsafe { K::output(buffers, outcome) })
+            }
             // SAFETY: the outcome comes from `handle`, which belongs to `buffers`.
             Ok(outcome) => Ok(unsafe { K::output(buffers, outcome) }),
             Err(error) => {
                 handle.guard_output();
                 let buffer = K::at_stake(&mut buffers);
                 buffer.give_back(handle.is_pending());
-                let may_be_a_clone = K::FILLS_CAPACITY && buffer.len() == buffer.capacity();
+                let may_be_a_clone =
+                    K::FILLS_CAPACITY && !has_appended && buffer.len() == buffer.capacity();
                 let error = if may_be_a_clone { with_hint_for_a_clone(error) } else { error };
                 Err(BufferError::new(error, buffers))
             }
@@ -195,6 +232,19 @@ fn with_hint_for_a_clone(error: Error) -> Error {
 }
 
 impl<T: Element> InFlight<T, Receiving> {
+    /// `start` starts a receive into the end of the buffer that it is given.
+    pub(super) fn launch_appending(
+        buffer: GuardedVec<T>,
+        start: impl FnOnce(Arc<SharedBuffer<GuardedVec<T>>>) -> Result<Handle>,
+    ) -> Launched<T, Receiving> {
+        let shared = Arc::new(Mutex::new(Some(buffer)));
+        let buffers = Held::Appending(Arc::clone(&shared));
+        match start(shared) {
+            Ok(handle) => Ok(Self { handle: handle.cancelling_on_drop(), buffers }),
+            Err(error) => Err(BufferError::new(error, buffers.take())),
+        }
+    }
+
     /// Cancels the receive, and waits for MPI to confirm. If a message had matched already, it is
     /// not lost: it is in the buffer, and the status is `Some`.
     ///
@@ -278,7 +328,7 @@ impl<T: Element> InFlight<T, Exchanging> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn input(&self) -> &[T] {
-        &self.buffers.0
+        &self.buffers().0
     }
 }
 
@@ -286,7 +336,7 @@ impl<T: Element> Deref for InFlight<T, Sending> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {
-        &self.buffers
+        self.buffers()
     }
 }
 

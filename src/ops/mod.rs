@@ -1,5 +1,6 @@
 //! The handles, and a file for each family of operations.
 
+mod append;
 #[cfg(feature = "ndarray")]
 mod array;
 mod checked;

@@ -184,7 +184,8 @@ impl<T: Element> GuardedVec<T> {
             unsafe { buffer.whole_room(true) }
         })?;
         // SAFETY: the status is that of the receive just above.
-        Ok(received
-            .map(|(buffer, status)| (unsafe { handle_kinds::received(buffer, status) }, status)))
+        Ok(received.map(|(buffer, status)| {
+            (unsafe { handle_kinds::received(buffer, status.count) }, status)
+        }))
     }
 }

@@ -135,6 +135,7 @@ fn contend(region: &Region, bytes: &Span, intent: Intent, site: Site) -> Result<
         // There is no way round a receive, so waiting for one counts as asking for MPI.
         let permit = (may_poll || *is_receive)
             .then(|| session.may_call().then(|| session.enter().ok()))???;
+        pending::post_next(&permit);
         match pending::poll(&permit, *slot, BURST) {
             Polled::Reentered if *is_receive => return Some(Err(reentered(label))),
             Polled::Pending

@@ -49,6 +49,10 @@ impl<'a> Launch<'a> {
         self.permit
     }
 
+    pub(super) fn operation(&mut self) -> &mut Operation {
+        self.operation
+    }
+
     #[inline]
     pub(crate) fn layout(&self) -> &'static Layout {
         self.layout

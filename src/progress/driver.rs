@@ -1,5 +1,5 @@
-//! The helper thread that moves MPI along for faulting threads and awaiting tasks. It is parked
-//! whenever there are none.
+//! The helper thread that moves MPI along for faulting threads, awaiting tasks, and receives that
+//! MPI has not been given. It is parked whenever there are none.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{LazyLock, Mutex};
@@ -11,7 +11,7 @@ use mpi::Threading;
 use super::operation::HOLDING_UP_DISCONNECTS;
 use super::pace::Pacer;
 use super::pending::{self, LIFECYCLE};
-use super::{checking, faults};
+use super::{checking, faults, receive_order};
 use crate::check;
 use crate::guard::{Polled, Slot};
 use crate::sys::lock;
@@ -19,6 +19,10 @@ use crate::wire::{Permit, Session};
 
 /// How often operations on inter-communicators are tested while no one waits for them.
 const DISCONNECT_TICK: Duration = Duration::from_millis(20);
+
+/// How often it looks for the messages of receives that MPI has not been given, and for how many.
+const POSTING_TICK: Duration = Duration::from_millis(1);
+const POSTS_IN_A_TICK: usize = 64;
 
 /// Below `MPI_THREAD_MULTIPLE`, the pace at which tasks poll for themselves.
 static TASK_PACER: LazyLock<Mutex<Option<Pacer>>> = LazyLock::new(Mutex::default);
@@ -47,6 +51,9 @@ fn drive(session: &'static Session) {
             poll_awaited(&permit) || !blockers.is_empty()
         });
         look_for_circles(&permit);
+        // The program may be computing, or waiting in a plain MPI call.
+        let unposted = receive_order::watch();
+        (0..unposted.unwrap_or(0).min(POSTS_IN_A_TICK)).for_each(|_| pending::post_next(&permit));
         // The thread that drops an inter-communicator stays inside MPI until they are retired.
         let may_disconnect = HOLDING_UP_DISCONNECTS.load(Ordering::Relaxed) > 0;
         if may_disconnect && swept.elapsed() >= DISCONNECT_TICK {
@@ -56,6 +63,7 @@ fn drive(session: &'static Session) {
         drop(permit);
         let nap = match (is_needed, may_disconnect) {
             (true, _) => pacer.nap(),
+            (false, _) if unposted.is_some() => POSTING_TICK,
             (false, true) => DISCONNECT_TICK,
             (false, false) => return,
         };

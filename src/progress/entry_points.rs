@@ -23,6 +23,7 @@ use crate::{report, sys};
 pub(crate) fn enter() -> Result<Permit> {
     let permit = Session::get().map_or_else(attach, Ok)?.enter()?;
     issue_owed_cancels(&permit);
+    pending::post_next(&permit);
     Ok(permit)
 }
 

@@ -155,6 +155,7 @@ impl Handle {
         let ending = match session().and_then(Session::enter) {
             Ok(permit) => {
                 issue_owed_cancels(&permit);
+                pending::post_next(&permit);
                 let ending = match pending::poll_with(&permit, slot, true, tests, |_, _| true) {
                     Polled::Over(ending) => ending,
                     Polled::Reentered if tests > 1 => return Some(Err(reentered("an operation"))),
@@ -270,6 +271,7 @@ pub(crate) fn completed(handles: &[&Handle], limit: usize) -> Result<Vec<usize>>
     }
     let permit = session()?.enter();
     permit.iter().for_each(issue_owed_cancels);
+    permit.iter().for_each(pending::post_next);
     let position_if_complete = |(position, handle): (usize, &&Handle)| {
         handle.is_complete(&permit).map(|done| done.then_some(position)).transpose()
     };

@@ -13,6 +13,8 @@ pub(crate) enum Outcome {
     #[default]
     Nothing,
     Received(Status),
+    /// The message went after this many elements of its buffer.
+    Appended(Status, usize),
     /// In the order of the messages.
     ReceivedMany(Vec<Status>),
     /// The bytes of an element that was no buffer's, whose gaps are zeroes.
@@ -40,7 +42,7 @@ impl Outcome {
     #[inline]
     pub(crate) fn statuses(&self) -> &[Status] {
         match self {
-            Self::Received(status) => std::slice::from_ref(status),
+            Self::Received(status) | Self::Appended(status, _) => std::slice::from_ref(status),
             Self::ReceivedMany(statuses) => statuses,
             Self::Nothing | Self::Value(_) => &[],
         }
@@ -50,6 +52,15 @@ impl Outcome {
     #[inline]
     pub(crate) fn status(&self) -> Option<Status> {
         self.statuses().first().copied()
+    }
+
+    /// The status of a receive into a whole buffer, and the length that this has now.
+    #[inline]
+    pub(crate) fn status_and_len(&self) -> Option<(Status, usize)> {
+        match *self {
+            Self::Appended(status, start) => Some((status, start + status.count)),
+            _ => self.status().map(|status| (status, status.count)),
+        }
     }
 
     /// # Safety

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use super::operation::{Operation, Remains};
 use super::outcome::Ending;
-use super::{faults, unseen_failures};
+use super::{faults, receive_order, unseen_failures};
 use crate::counters::{BYTES_IN_FLIGHT, OPERATIONS_IN_FLIGHT};
 use crate::guard::{Cancel, Lifecycle, Polled, Slot};
 use crate::status::Status;
@@ -91,6 +91,21 @@ pub(super) fn poll_if(
 
 pub(super) fn poll(permit: &Permit, slot: Slot, tests: u32) -> Polled<()> {
     poll_if(permit, slot, tests, |_, _| true)
+}
+
+/// Looks for the message of one receive that MPI has not been given, each in turn. Every wait does
+/// this, since the peer may be waiting for its send before it does what this rank waits for.
+#[inline(always)]
+pub(super) fn post_next(permit: &Permit) {
+    #[cold]
+    fn post(permit: &Permit) {
+        if let Some(slot) = receive_order::next_turn() {
+            poll_if(permit, slot, 1, |operation, _| operation.has_unposted());
+        }
+    }
+    if receive_order::is_any() {
+        post(permit);
+    }
 }
 
 /// Tests every operation that is `chosen`, and returns how many are left for this thread to wait

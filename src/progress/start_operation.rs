@@ -2,6 +2,8 @@
 
 use std::cell::Cell;
 
+use mpi::Threading;
+
 use super::admit::{admit, admit_all};
 use super::call_context::Launch;
 use super::handle::Handle;
@@ -127,7 +129,7 @@ fn wait_for_part(permit: &Permit, plan: &Plan, part: &Part<'_>, intent: Intent) 
 }
 
 /// `lens` are the bytes of both parts.
-fn lease(
+pub(super) fn lease(
     permit: &Permit,
     plan: &Plan,
     lens: [usize; 2],
@@ -184,8 +186,12 @@ fn conclude(
 #[inline(always)]
 fn park(permit: &Permit, slot: Slot, operation: Box<Operation>) -> Handle {
     let (holds_up_disconnect, is_brief) = (operation.holds_up_disconnect(), operation.is_brief());
+    // Below `MPI_THREAD_MULTIPLE`, only the program's own calls look for the message.
+    let needs_driver = operation.has_unposted()
+        && operation.announce_unposted(slot)
+        && permit.session().threading() == Threading::Multiple;
     LIFECYCLE.park(slot, operation);
-    if holds_up_disconnect && helpers::start_driver(permit.session()) {
+    if (holds_up_disconnect || needs_driver) && helpers::start_driver(permit.session()) {
         bell::ring();
     }
     Handle::new(slot, is_brief)

@@ -6,11 +6,12 @@ use std::ptr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
-use mpi::Rank;
 use mpi::ffi::{self, MPI_Comm, MPI_Request};
+use mpi::{Rank, Tag};
 
 use super::errors::checked;
 use super::library::{Retained, has_standard_abi, library};
+use super::request::Arrival;
 use super::session::{Permit, Session, new_key};
 use crate::error::{Result, ensure};
 use crate::sys::{self, lock};
@@ -194,14 +195,21 @@ impl Comm {
         }
     }
 
-    /// Whether a message on it has been announced here, and not received.
-    pub(crate) fn has_unreceived_message(&self, _: &Permit) -> bool {
-        let (source, tag, mut found) = (ffi::MPI_ANY_SOURCE, ffi::MPI_ANY_TAG, 0);
+    /// The next message from `source` with `tag`, if one has been announced. It stays queued.
+    #[inline(always)]
+    pub(crate) fn probe(&self, _: &Permit, source: Rank, tag: Tag) -> Result<Option<Arrival>> {
+        let (mut found, mut arrival) = (0, Arrival::new());
         // SAFETY: the permit allows the call, and the communicator is usable.
         let probe = || unsafe {
-            ffi::MPI_Iprobe(source, tag, self.raw(), &mut found, ffi::RSMPI_STATUS_IGNORE)
+            ffi::MPI_Iprobe(source, tag, self.raw(), &mut found, arrival.as_mut_ptr())
         };
-        self.is_usable() && checked(probe).is_ok() && found != 0
+        self.is_usable().then(|| checked(probe)).transpose()?;
+        Ok((found != 0).then_some(arrival))
+    }
+
+    /// Whether a message on it has been announced here, and not received.
+    pub(crate) fn has_unreceived_message(&self, permit: &Permit) -> bool {
+        matches!(self.probe(permit, ffi::MPI_ANY_SOURCE, ffi::MPI_ANY_TAG), Ok(Some(_)))
     }
 
     /// Whether it takes more than this value to keep the communicator alive. An inter-communicator

@@ -112,6 +112,12 @@ impl Arrival {
         })
     }
 
+    /// How many elements hold the message, even if it ends within the last.
+    #[inline(always)]
+    pub(crate) fn room_needed(&self, permit: &Permit, layout: &Layout) -> usize {
+        self.bytes(permit).div_ceil(layout.packed())
+    }
+
     /// As `fit`, with the reason if it does not.
     #[inline]
     pub(crate) fn status(&self, permit: &Permit, layout: &Layout, room: usize) -> Result<Status> {

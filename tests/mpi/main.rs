@@ -5,6 +5,7 @@
     reason = "raw access to a live buffer is the subject"
 )]
 
+mod appending;
 mod array_elements;
 #[cfg(feature = "ndarray")]
 mod arrays;

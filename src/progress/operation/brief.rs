@@ -73,6 +73,7 @@ impl Operation {
             && self.cancel == Cancel::No
             && self.completed == 0
             && self.watch.is_none()
+            && !self.has_unposted()
     }
 
     /// Tests it up to `tests` times, and ends it if it has succeeded.

@@ -53,7 +53,9 @@ impl Operation {
     #[cold]
     pub(in crate::progress) fn cancel(&mut self, permit: &Permit, cancel: Cancel) {
         if self.family == Family::Receive && self.cancel == Cancel::No {
-            self.transfers[self.completed..].iter_mut().for_each(|it| it.request.cancel(permit));
+            self.unposted.clear();
+            let posted = self.transfers[self.completed..].iter_mut().filter(|it| it.is_posted);
+            posted.for_each(|it| it.request.cancel(permit));
         }
         self.cancel = self.cancel.max(cancel);
     }
@@ -67,6 +69,9 @@ impl Operation {
         slot: Slot,
         remains: &mut Remains,
     ) -> Option<Ending> {
+        if self.has_unposted() {
+            self.post(permit, slot);
+        }
         (0..tests).any(|_| self.test(permit)).then(|| self.finish(slot, remains))
     }
 
@@ -86,6 +91,9 @@ impl Operation {
             return false;
         }
         while let Some(transfer) = self.transfers.get_mut(self.completed) {
+            if self.unposted.first().is_some_and(|unposted| unposted.index == self.completed) {
+                return false;
+            }
             let mut arrival = Arrival::new();
             match transfer.test(permit, self.family, &mut arrival) {
                 (false, Ok(())) => return false,
@@ -146,11 +154,11 @@ impl Operation {
     /// `None` for a receive that the program has cancelled.
     #[inline(always)]
     fn status(&self, permit: &Permit, arrival: &Arrival) -> Result<Option<Status>> {
-        let Transfer { source, room, .. } = self.transfers[self.completed];
+        let Transfer { source, room, is_posted, .. } = self.transfers[self.completed];
         if source == mpi::ffi::MPI_PROC_NULL {
             return Ok(Some(Status::NULL));
         }
-        if self.cancel != Cancel::No && arrival.is_cancelled(permit)? {
+        if !is_posted || (self.cancel != Cancel::No && arrival.is_cancelled(permit)?) {
             ensure!(self.cancel == Cancel::Requested, Cancelled, "it was cancelled");
             return Ok(None);
         }
@@ -170,7 +178,7 @@ impl Operation {
         let bytes = self.transfers[self.completed].room * self.layout.size();
         let room = self.elements(bytes);
         let message = format_args!(
-            "the message was truncated: it is longer than the room for {room} ({bytes} bytes). GuardedVec::recv takes any length."
+            "the message was truncated: it is longer than the room for {room} ({bytes} bytes). GuardedVec::recv takes any length, and so does irecv_append."
         );
         self.fail(Error::new(ErrorKind::Truncated, message));
     }

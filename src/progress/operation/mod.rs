@@ -2,6 +2,7 @@
 
 mod brief;
 mod ending;
+mod unposted;
 
 use std::any::Any;
 use std::ffi::c_int;
@@ -12,6 +13,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use mpi::Rank;
 
 pub(super) use self::ending::{Remains, take_missed_collective};
+use self::unposted::Unposted;
 use super::outcome::Outcome;
 use crate::check::{self, Awaited, Watch};
 use crate::counters::{BRIEF_BYTES, BYTES_IN_FLIGHT, OPERATIONS_IN_FLIGHT};
@@ -56,6 +58,8 @@ pub(super) struct Operation {
     transfers: Vec<Transfer>,
     /// How many of them, from the first, have completed.
     completed: usize,
+    /// Those that MPI has not been given, in order.
+    unposted: Vec<Unposted>,
     /// It lends either all of the parts, or none.
     brief: BriefLease,
     input: Outgoing,
@@ -85,6 +89,8 @@ struct Transfer {
     /// For a receive: the peer, and the most elements that it takes.
     source: Rank,
     room: usize,
+    /// If not, the request is null.
+    is_posted: bool,
 }
 
 #[derive(Default)]
@@ -134,6 +140,7 @@ impl Operation {
             is_limited: true,
             transfers: Vec::with_capacity(1),
             completed: 0,
+            unposted: Vec::new(),
             brief: BriefLease::new(),
             input: Outgoing::new(),
             output: Incoming::new(),
@@ -206,6 +213,7 @@ impl Operation {
             comm: comm.clone(),
             source,
             room,
+            is_posted: true,
         }));
     }
 

@@ -1,15 +1,16 @@
 //! Naming elements for an operation, which also tells the accessors to ask the guard.
 
 use std::ops::Range;
+use std::panic::Location;
 use std::sync::atomic::Ordering;
 
 use super::{Flag, GuardedVec, bytes_of, notes, or_panic};
 use crate::element::{Element, MessageType};
 use crate::error::Result;
-use crate::guard::pages_around;
+use crate::guard::{Intent, pages_around};
 use crate::lease::{Input, Loan, Need, Output, Region, Role, Selection};
-use crate::sys;
 use crate::vec::clear::Clear;
+use crate::{progress, sys};
 
 impl<T: Element> GuardedVec<T> {
     /// For a buffer that a handle gives back with an error. If that is before the operation is over
@@ -169,6 +170,25 @@ impl<T: MessageType> GuardedVec<T> {
         let role = if is_fresh { Role::FreshReceive } else { Role::OwnedReceive };
         // SAFETY: the buffer is borrowed exclusively, the role only receives, and the caller's promise.
         unsafe { Output::new(self.loan(true), Selection::first(capacity), role) }
+    }
+
+    /// Returns once a receive may start on any of the memory after the elements.
+    #[track_caller]
+    pub(crate) fn admit_appending(&mut self) -> Result<()> {
+        let Some(region) = &self.region else { return Ok(()) };
+        let spare = self.len * size_of::<T>()..self.room();
+        progress::admit(region, &spare, Intent::Receive, Location::caller())
+    }
+
+    /// Room for `count` more elements, for a receive. The length stays as it is.
+    pub(crate) fn room_to_append(&mut self, count: usize) -> Result<Output<'_, T>> {
+        self.make_room(count)?;
+        let room = Selection::range(self.len..self.len + count, self.capacity())?;
+        self.prepare(room.hull().end);
+        self.refresh();
+        let spares_neighbours = self.expect_receive(room.hull());
+        // SAFETY: the buffer is borrowed exclusively, and the role only receives.
+        Ok(unsafe { Output::new(self.output_loan(spares_neighbours), room, Role::Receive) })
     }
 
     /// All of the elements, for a collective or for several receives.

@@ -129,3 +129,20 @@ fn a_thread_that_could_still_send_makes_it_a_warning() {
         Ok(())
     });
 }
+
+#[test]
+fn a_receive_of_unknown_length_and_one_that_is_held_back_behind_it() {
+    let texts = [
+        DEADLOCK,
+        &format!("rank 0: waits for irecv_append from rank 1, tag 0, at {}", site("append")),
+        &format!("rank 1: waits for irecv from rank 0, tag 0, at {}", site("held back")),
+    ];
+    reported(2, &texts).run(|world| {
+        let peer = world.process_at_rank(1 - world.rank());
+        let first = GuardedVec::<u8>::new().irecv_append(&peer, 0)?; // append
+        match world.rank() {
+            0 => went_on(first.wait()),
+            _ => went_on(guarded_vec![0u8].irecv(&peer, 0)?.wait()), // held back
+        }
+    });
+}

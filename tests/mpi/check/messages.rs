@@ -18,7 +18,7 @@ struct MassLast(u64, f64);
 
 #[test]
 fn another_type_at_every_size_and_in_every_kind_of_receive() {
-    for (len, form) in [(4, 0), (4, 1), (LARGE / 4, 1), (5000, 2), (3, 1)] {
+    for (len, form) in [(4, 0), (4, 1), (LARGE / 4, 1), (5000, 2), (3, 1), (4, 3)] {
         let sent =
             format!("rank 0: sent {len} x i32, tag 7, to rank 1, by isend at {}", site("send"));
         reported(2, &[WRONG_TYPE, &sent, "rank 1: received it as f64"]).run(|world| {
@@ -28,7 +28,8 @@ fn another_type_at_every_size_and_in_every_kind_of_receive() {
                 (0, _) => Ok(detached::isend(&vec![1i32; len], &peer, 7)?.wait()?), // send
                 (_, 0) => went_on(GuardedVec::<f64>::recv(&peer, 7)),
                 (_, 1) => went_on(room.irecv(&world.any_process(), guarded_mpi::ANY_TAG)?.wait()),
-                _ => went_on(room.irecv_range(.., &peer, 7).map(|_| room[0])),
+                (_, 2) => went_on(room.irecv_range(.., &peer, 7).map(|_| room[0])),
+                _ => went_on(room.irecv_append(&peer, 7)?.wait()),
             }
         });
     }
