@@ -1,6 +1,7 @@
 //! Lengths as a collective takes them.
 
 use std::ffi::c_int;
+use std::ops::Range;
 
 use smallvec::SmallVec;
 
@@ -60,10 +61,14 @@ impl Blocks {
             counts.len()
         );
         let (hull, ranges) = (part.selection().hull(), part.selection().range_for_each_peer());
-        let start = |range: &std::ops::Range<usize>| {
+        let start = |range: &Range<usize>| {
             if range.is_empty() { 0 } else { range.start - hull.start }
         };
-        let starts_in_place = ranges.unwrap_or_default().iter().map(start).collect();
+        let starts_in_place = match part.large_list().and_then(|list| list.alike()) {
+            // Each block is one slab, and `arrays` counts in those.
+            Some(alike) => alike.places.iter().map(|place| place * alike.first.count()).collect(),
+            None => ranges.unwrap_or_default().iter().map(start).collect(),
+        };
         Ok(Self { counts, starts_in_place, order: Vec::new() })
     }
 
@@ -117,15 +122,24 @@ impl Blocks {
         slab: Option<&Slab<'_>>,
     ) -> impl Iterator<Item = c_int> {
         let slab = slab.map(Slab::elements);
+        let ranges: SmallVec<[_; 16]> = self.ranges(is_packed).collect();
+        let counts = ranges.clone().into_iter().map(|range| range.len());
+        counts
+            .chain(ranges.into_iter().map(|range| range.start))
+            .map(move |value| slab.map_or(value * units, |slab| value / slab) as c_int)
+    }
+
+    /// The blocks, in the order in which MPI is given them.
+    pub(super) fn order(&self) -> impl Iterator<Item = usize> {
+        (0..self.peers()).map(|at| self.order.get(at).copied().unwrap_or(at))
+    }
+
+    /// The elements of each block in that order, counted from the first that is lent.
+    pub(super) fn ranges(&self, is_packed: bool) -> impl Iterator<Item = Range<usize>> {
         let packed =
             self.counts.iter().scan(0, |next, count| Some(std::mem::replace(next, *next + count)));
         let starts: SmallVec<[usize; 16]> =
             if is_packed { packed.collect() } else { self.starts_in_place[..].into() };
-        let blocks = (0..self.peers()).map(|at| self.order.get(at).copied().unwrap_or(at));
-        let counts = blocks.clone().map(|block| self.counts[block]);
-        let starts = blocks.map(move |block| starts[block]);
-        counts
-            .chain(starts)
-            .map(move |value| slab.map_or(value * units, |slab| value / slab) as c_int)
+        self.order().map(move |block| starts[block]..starts[block] + self.counts[block])
     }
 }

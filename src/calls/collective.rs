@@ -9,6 +9,7 @@ use mpi::ffi::{self, MPI_Comm, MPI_Datatype, MPI_Request};
 use mpi::traits::{Communicator, Root};
 
 use super::blocks::Blocks;
+use super::pairwise::{Listed, Pairwise, Partners, Side};
 use super::shape;
 use crate::check::{self, Shape};
 use crate::element::Element;
@@ -48,6 +49,7 @@ pub(super) struct Movement {
     count: usize,
     /// MPI may send from the output.
     forwards: bool,
+    is_among_neighbours: bool,
 }
 
 /// What the counts and displacements of a side are in: elements, or the slabs of a sub-block.
@@ -260,20 +262,44 @@ impl<'c> Collective<'c> {
         call: &mut dyn FnMut(Arguments) -> c_int,
     ) -> Result<Handle> {
         let block_lens = if self.is_reduction { [0; 2] } else { sides.block_lens(layout) };
-        let Sides { input, output, blocks, kept, .. } = sides;
+        let partners = self.partners(&sides)?;
+        let Sides { mut input, mut output, blocks, kept, .. } = sides;
         let plan =
             self.plan(layout, blocks.as_ref().map_or([false; 2], |it| it.takes_displacements));
         let plan = Plan { blocks: block_lens, ..plan };
+        let lists =
+            Side::both(input.as_deref_mut(), output.as_deref_mut(), &plan, partners.is_some());
         launch(&self.permit, &plan, input, output, |launch| {
             if let Some(anchor) = self.comm.anchor(launch.permit())? {
                 launch.keep(Box::new(anchor));
             }
             kept.into_iter().for_each(|value| launch.keep(value));
-            let (mut input_slab, output_slab) = (launch.input_slab()?, launch.output_slab()?);
-            let [is_input_packed, is_output_packed] = launch.are_packed();
+            let are_packed = launch.are_packed();
+            let listed = [0, 1].map(|at| lists[at].listed.as_ref().filter(|_| !are_packed[at]));
+            if let (Some(partners), Some(division)) = (&partners, &blocks)
+                && listed.iter().any(|it| matches!(it, Some(Listed::Unlike)))
+            {
+                let least = self.longest_list_of_peers();
+                let pairwise = Pairwise::new(launch, &lists, &division.blocks, partners, least)?;
+                // SAFETY: the caller's promise, and the blocks are those of its own call.
+                return unsafe {
+                    self.request(launch, [std::ptr::null(); 4], [None; 2], &mut |a| {
+                        pairwise.start([a.send, a.receive], a.comm, a.request)
+                    })
+                };
+            }
+            let (mut input_slab, mut output_slab) = (launch.input_slab()?, launch.output_slab()?);
             // Slabs are counted in the order of the message, wherever they lie.
-            let is_input_in_order = is_input_packed || input_slab.is_some();
-            let is_output_in_order = is_output_packed || output_slab.is_some();
+            let mut is_input_in_order = are_packed[0] || input_slab.is_some();
+            let mut is_output_in_order = are_packed[1] || output_slab.is_some();
+            if let Some(Listed::Alike { rows, is_regular }) = listed[0] {
+                input_slab = Some(Slab::to_send(launch.permit(), layout, rows)?);
+                is_input_in_order = *is_regular;
+            }
+            if let Some(Listed::Alike { rows, is_regular }) = listed[1] {
+                output_slab = Some(Slab::to_receive(launch.permit(), layout, rows)?);
+                is_output_in_order = *is_regular;
+            }
             if input_slab.is_some() || output_slab.is_some() {
                 input_slab = Some(Slab::beside_another(launch.permit(), layout, input_slab)?);
             }
@@ -292,6 +318,35 @@ impl<'c> Collective<'c> {
             // SAFETY: the caller's promise, and the operation keeps the arrays.
             unsafe { self.request(launch, arrays, slabs, call) }
         })
+    }
+
+    /// Who exchanges the blocks, if a side is a large list and may have a datatype for each.
+    fn partners(&self, sides: &Sides<'_, '_, '_>) -> Result<Option<Partners>> {
+        let (Some(input), Some(output), Some(division)) =
+            (&sides.input, &sides.output, &sides.blocks)
+        else {
+            return Ok(None);
+        };
+        if self.is_reduction || input.large_list().or(output.large_list()).is_none() {
+            return Ok(None);
+        }
+        let partners = match sides.movement.is_among_neighbours {
+            true => {
+                let neighbourhood = self.neighbourhood()?;
+                if !neighbourhood.matches_alike_with_datatypes(&self.permit)? {
+                    return Ok(None);
+                }
+                Partners::Neighbours(neighbourhood.destinations.len())
+            }
+            false => Partners::Ranks(self.roots(), self.size()),
+        };
+        Ok(partners.can_go_pairwise(&division.blocks).then_some(partners))
+    }
+
+    /// Open MPI 4.1 reads a datatype for each neighbour where it should for each rank.
+    fn longest_list_of_peers(&self) -> usize {
+        let neighbours = |it: Neighbourhood| it.sources.len().max(it.destinations.len());
+        self.neighbourhood().map_or(0, neighbours).max(self.size())
     }
 
     /// # Safety
@@ -349,7 +404,12 @@ impl<'p, 'i, 'o> Sides<'p, 'i, 'o> {
     /// has `count` elements in each.
     #[inline]
     pub(super) fn moving(self, count: c_int) -> Self {
-        Self { movement: Movement { count: count as usize, forwards: false }, ..self }
+        Self { movement: Movement { count: count as usize, ..Movement::default() }, ..self }
+    }
+
+    /// Says that the blocks are the neighbours', and not the ranks'.
+    pub(super) fn among_neighbours(self) -> Self {
+        Self { movement: Movement { is_among_neighbours: true, ..self.movement }, ..self }
     }
 
     /// Says whether MPI may pass on what it has received, from the output.
@@ -361,7 +421,7 @@ impl<'p, 'i, 'o> Sides<'p, 'i, 'o> {
     /// For each side that is a sub-block, a number that divides the length of each of its blocks.
     /// It is 0 where MPI needs the elements end to end.
     fn block_lens(&self, layout: &Layout) -> [usize; 2] {
-        let Movement { count, forwards } = self.movement;
+        let Movement { count, forwards, .. } = self.movement;
         let shortest = || self.blocks.as_ref()?.blocks[1].shortest();
         let may_be_in_place = [
             self.input.as_ref().is_some_and(|part| part.is_sub_block()),

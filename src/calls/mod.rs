@@ -9,6 +9,7 @@ mod located;
 mod movement;
 mod neighbourhood;
 mod operator;
+mod pairwise;
 mod peer;
 mod persistent;
 pub(crate) mod point_to_point;

@@ -37,7 +37,7 @@ impl Collective<'_> {
         let sides = Sides::new(Some(input.part()), Some(output.part())).divided(None, blocks);
         // SAFETY: see the module's comment.
         unsafe {
-            self.start::<T>(sides.moving(count), |a| {
+            self.start::<T>(sides.moving(count).among_neighbours(), |a| {
                 let (send, receive, comm, request) = (a.send, a.receive, a.comm, a.request);
                 let (lens, starts) = (a.receive_counts, a.receive_starts);
                 let (sent, from) = (a.sent.count(count), a.sent.datatype);
@@ -88,7 +88,7 @@ impl Collective<'_> {
         let sides = Sides { blocks: Some(division), ..sides };
         // SAFETY: see the module's comment.
         unsafe {
-            self.start::<T>(sides, |a| {
+            self.start::<T>(sides.among_neighbours(), |a| {
                 ffi::MPI_Ineighbor_alltoallv(
                     a.send,
                     a.send_counts,

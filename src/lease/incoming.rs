@@ -149,8 +149,8 @@ impl Incoming {
         };
         let policy = region.policy();
         let rows = part.rows_in_place(terms);
-        let fits_in_place =
-            is_contiguous || rows.is_some() || part.ranges_in_place(terms).is_some();
+        let is_strided = rows.is_some() || part.is_list_in_place(terms);
+        let fits_in_place = is_contiguous || is_strided || part.ranges_in_place(terms).is_some();
         let closing = closing(loan, part, &bytes, policy, terms, fits_in_place);
         let wants_direct = fits_in_place && (len > BRIEF || closing.is_some());
         let refresh = (wants_direct && region.block().has_two_views()).then(|| {
@@ -160,9 +160,9 @@ impl Incoming {
             Refresh { rejoin: may_hold_writers.then_some(rejoin), may_copy: may_hold_writers }
         });
         if refresh.is_some() {
-            match rows {
-                Some(_) => part.make_rows_huge(loan, terms),
-                None => runs.iter().for_each(|run| loan.make_huge(&run)),
+            match is_strided {
+                true => part.make_rows_huge(loan, terms),
+                false => runs.iter().for_each(|run| loan.make_huge(&run)),
             }
         }
 

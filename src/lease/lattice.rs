@@ -36,7 +36,7 @@ impl Lattice {
         lattice
     }
 
-    pub(super) fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.repeats.iter().fold(self.run, |count, (times, _)| count * times)
     }
 
@@ -52,9 +52,22 @@ impl Lattice {
     }
 
     /// The bytes of elements of `size`.
-    pub(super) fn rows(&self, size: usize) -> Rows {
+    pub(crate) fn rows(&self, size: usize) -> Rows {
         let repeats = self.repeats.iter().map(|&(times, stride)| (times, stride * size));
         Rows::new(self.start * size..(self.start + self.run) * size, repeats.collect())
+    }
+
+    /// The same, counted from the element at `origin`. `None` if there are none.
+    pub(crate) fn rows_from(&self, origin: usize, size: usize) -> Option<Rows> {
+        (self.run > 0).then(|| Self { start: self.start - origin, ..self.clone() }.rows(size))
+    }
+
+    pub(super) fn has_shape_of(&self, other: &Self) -> bool {
+        self.run == other.run && self.repeats == other.repeats
+    }
+
+    pub(super) fn is_one_run(&self) -> bool {
+        self.repeats.is_empty()
     }
 
     pub(super) fn hull(&self) -> Range<usize> {

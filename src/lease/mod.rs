@@ -3,6 +3,7 @@
 //! Every operation goes through [`Outgoing`] and [`Incoming`], or a [`BriefLease`], so this is where
 //! the promise is kept.
 
+mod block_list;
 mod brief;
 mod caveats;
 mod copy;
@@ -22,6 +23,7 @@ mod staging;
 mod sub_block;
 mod validation;
 
+pub(crate) use block_list::BlockList;
 pub(crate) use brief::{BriefInput, BriefLease, BriefOutput};
 pub(crate) use incoming::{Incoming, NO_OUTPUT};
 pub(crate) use lattice::Lattice;

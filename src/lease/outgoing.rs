@@ -142,9 +142,11 @@ impl Outgoing {
     ) -> bool {
         let is_contiguous = part.selection().is_contiguous();
         let rows = part.rows_in_place(terms);
+        let list = || part.is_list_in_place(terms).then(|| part.listed_runs());
+        let strided = rows.clone().map(Runs::Rows).or_else(list);
         let runs = match part.ranges_in_place(terms) {
             _ if !loan.region.block().has_two_views() => return false,
-            _ if is_contiguous || rows.is_some() => vec![part.bytes()],
+            _ if is_contiguous || strided.is_some() => vec![part.bytes()],
             Some(_) => merged(part.selection().spans(part.size())),
             None => return false,
         };
@@ -162,10 +164,10 @@ impl Outgoing {
         let may_copy = part.role() != Role::SharedSend;
         let guard = loan.region.guard();
         let claimed = runs.into_iter().try_for_each(|bytes| {
-            let claimed = match &rows {
-                Some(rows) => {
+            let claimed = match &strided {
+                Some(strided) => {
                     part.make_rows_huge(loan, terms);
-                    Runs::Rows(Arc::clone(rows))
+                    strided.clone()
                 }
                 None => {
                     loan.make_huge(&bytes);
@@ -180,8 +182,9 @@ impl Outgoing {
             // If what lies between rows were read-only, it could not be registered, and the kernel
             // could not write it through a raw pointer.
             let needs_open_gaps = terms.registers_memory || loan.region.is_exposed();
+            let has_gaps = strided.is_some() && (own != all || !matches!(claimed, Runs::One(_)));
             let must_stay_writable =
-                policy == OnConflict::Snapshot || (rows.is_some() && needs_open_gaps && !is_exact);
+                policy == OnConflict::Snapshot || (has_gaps && needs_open_gaps && !is_exact);
             let claim = match must_stay_writable {
                 true if may_remap => guard.claim_diverted(claimed, may_copy, claimant.clone()),
                 true => Err(Refused),

@@ -144,6 +144,8 @@ pub(crate) struct Part<'a> {
     counts: Option<&'a [usize]>,
     /// For an output whose elements can be invalid.
     validator: Option<&'static Validator>,
+    /// The call can reach each of a list of sub-blocks where it lies.
+    takes_list: bool,
 }
 
 impl<'a> Part<'a> {
@@ -159,7 +161,7 @@ impl<'a> Part<'a> {
     ) -> Self {
         assert!(selection.hull().end * size <= loan.map_or(0, |loan| loan.region.block().len()));
         let source = loan.filter(|_| selection.count() > 0).map_or(Source::Nowhere, Source::Buffer);
-        Self { source, selection, size, role, counts: None, validator: None }
+        Self { source, selection, size, role, counts: None, validator: None, takes_list: false }
     }
 
     /// # Safety
@@ -197,6 +199,7 @@ impl<'a> Part<'a> {
             role,
             counts: None,
             validator: None,
+            takes_list: false,
         }
     }
 
@@ -314,9 +317,20 @@ impl<'a> Part<'a> {
 
     /// How the elements are divided among the peers, if the program has said.
     pub(crate) fn counts(&self) -> Option<Vec<usize>> {
-        let of_ranges =
-            || Some(self.selection.range_for_each_peer()?.iter().map(Span::len).collect());
-        self.counts.map(<[usize]>::to_vec).or_else(of_ranges)
+        self.counts.map(<[usize]>::to_vec).or_else(|| self.selection.counts())
+    }
+
+    /// Whether counts of the program's divide it, and not its own list.
+    pub(crate) fn is_split(&self) -> bool {
+        self.counts.is_some()
+    }
+
+    pub(crate) fn set_takes_list(&mut self, takes_list: bool) {
+        self.takes_list = takes_list;
+    }
+
+    pub(super) fn takes_list(&self) -> bool {
+        self.takes_list
     }
 
     /// The ranges of the peers, if MPI can be given them where they lie though they are apart.

@@ -3,7 +3,9 @@
 use std::borrow::Cow;
 use std::convert::Infallible;
 use std::ops::{Bound, Range, RangeBounds};
+use std::sync::Arc;
 
+use super::block_list::BlockList;
 use super::lattice::Lattice;
 use crate::error::{Error, ErrorKind, Result, ensure};
 use crate::guard::Span;
@@ -22,6 +24,8 @@ enum Pieces<'a> {
     Lattice(Lattice),
     /// One for each peer.
     Ranges(Cow<'a, [Range<usize>]>),
+    /// The same, where some are strided.
+    Blocks(Arc<BlockList>),
     Indices(Cow<'a, [usize]>),
 }
 
@@ -70,19 +74,30 @@ impl<'a> Selection<'a> {
         Ok(Self { hull, count, pieces })
     }
 
-    pub(crate) fn ranges(ranges: &'a [Range<usize>], len: usize) -> Result<Self> {
-        let (mut start, mut end, mut count) = (usize::MAX, 0, 0usize);
-        for range in ranges {
+    pub(crate) fn ranges(ranges: impl Into<Cow<'a, [Range<usize>]>>, len: usize) -> Result<Self> {
+        let (ranges, mut start, mut end, mut count) = (ranges.into(), usize::MAX, 0, 0usize);
+        for range in ranges.iter() {
             if !Self::resolve(range.clone(), len)?.is_empty() {
                 (start, end) = (start.min(range.start), end.max(range.end));
                 count = count.saturating_add(range.len());
             }
         }
-        let pieces = Some(Box::new(Pieces::Ranges(Cow::Borrowed(ranges))));
+        let pieces = Some(Box::new(Pieces::Ranges(ranges)));
         Ok(Self { hull: start.min(end)..end, count, pieces })
     }
 
-    pub(crate) fn indices(indices: &'a [usize], len: usize) -> Result<Self> {
+    pub(crate) fn blocks(list: BlockList, len: usize) -> Result<Self> {
+        let hulls = Self::ranges(Vec::from_iter(list.blocks().iter().map(Lattice::hull)), len)?;
+        if list.indices().is_none() && list.blocks().iter().all(Lattice::is_one_run) {
+            return Ok(hulls);
+        }
+        let count = list.blocks().iter().fold(0, |sum, block| block.count().saturating_add(sum));
+        let pieces = Some(Box::new(Pieces::Blocks(Arc::new(list))));
+        Ok(Self { hull: hulls.hull, count, pieces })
+    }
+
+    pub(crate) fn indices(indices: impl Into<Cow<'a, [usize]>>, len: usize) -> Result<Self> {
+        let indices = indices.into();
         let Some(&first) = indices.first() else { return Ok(Self::first(0)) };
         let widen = |(low, high): (usize, usize), &index: &usize| (low.min(index), high.max(index));
         let (lowest, highest) = indices.iter().fold((first, first), widen);
@@ -91,8 +106,8 @@ impl<'a> Selection<'a> {
             OutOfBounds,
             "the index {highest} is out of bounds for a buffer of {len} elements"
         );
-        let pieces = Some(Box::new(Pieces::Indices(Cow::Borrowed(indices))));
-        Ok(Self { hull: lowest..highest + 1, count: indices.len(), pieces })
+        let (hull, count) = (lowest..highest + 1, indices.len());
+        Ok(Self { hull, count, pieces: Some(Box::new(Pieces::Indices(indices))) })
     }
 
     /// From the lowest element to the highest.
@@ -133,6 +148,27 @@ impl<'a> Selection<'a> {
     pub(super) fn as_lattice(&self) -> Option<&Lattice> {
         match self.pieces.as_deref()? {
             Pieces::Lattice(lattice) => Some(lattice),
+            Pieces::Blocks(list) => list.as_one(),
+            _ => None,
+        }
+    }
+
+    /// A list whose blocks are each in ascending order, and together are not.
+    #[inline]
+    pub(crate) fn as_list(&self) -> Option<&Arc<BlockList>> {
+        match self.pieces.as_deref()? {
+            Pieces::Blocks(list) if list.indices().is_none() && list.as_one().is_none() => {
+                Some(list)
+            }
+            _ => None,
+        }
+    }
+
+    /// The elements of each peer, if it is a list.
+    pub(super) fn counts(&self) -> Option<Vec<usize>> {
+        match self.pieces.as_deref()? {
+            Pieces::Ranges(ranges) => Some(ranges.iter().map(Range::len).collect()),
+            Pieces::Blocks(list) => Some(list.blocks().iter().map(Lattice::count).collect()),
             _ => None,
         }
     }
@@ -150,6 +186,10 @@ impl<'a> Selection<'a> {
             Some(Pieces::Ranges(ranges)) => {
                 ranges.iter().filter(|range| !range.is_empty()).cloned().try_for_each(visit)
             }
+            Some(Pieces::Blocks(list)) => match list.indices() {
+                Some(indices) => indices.iter().try_for_each(|&at| visit(at..at + 1)),
+                None => list.filled().try_for_each(|block| block.try_for_each_run(&mut visit)),
+            },
             Some(Pieces::Indices(indices)) => indices.iter().try_for_each(|&at| visit(at..at + 1)),
         }
     }
@@ -195,6 +235,7 @@ impl<'a> Selection<'a> {
     pub(crate) fn to_owned(&self) -> Selection<'static> {
         let pieces = self.pieces.as_deref().map(|pieces| match pieces {
             Pieces::Lattice(lattice) => Pieces::Lattice(lattice.clone()),
+            Pieces::Blocks(list) => Pieces::Blocks(Arc::clone(list)),
             Pieces::Ranges(ranges) => Pieces::Ranges(Cow::Owned(ranges.to_vec())),
             Pieces::Indices(indices) => Pieces::Indices(Cow::Owned(indices.to_vec())),
         });
@@ -205,6 +246,7 @@ impl<'a> Selection<'a> {
     pub(crate) fn borrowed(&self) -> Selection<'_> {
         let pieces = self.pieces.as_deref().map(|pieces| match pieces {
             Pieces::Lattice(lattice) => Pieces::Lattice(lattice.clone()),
+            Pieces::Blocks(list) => Pieces::Blocks(Arc::clone(list)),
             Pieces::Ranges(ranges) => Pieces::Ranges(Cow::Borrowed(ranges)),
             Pieces::Indices(indices) => Pieces::Indices(Cow::Borrowed(indices)),
         });

@@ -10,6 +10,7 @@ use mpi::ffi::{self, MPI_Datatype, MPI_Request};
 use super::operation::Operation;
 use crate::check::Watch;
 use crate::error::Result;
+use crate::guard::Rows;
 use crate::sys::RunOff;
 use crate::wire::{Comm, Fence, Layout, Overrun, Permit, Request, Slab, Spare, library};
 
@@ -72,6 +73,11 @@ impl<'a> Launch<'a> {
     /// the buffer, from the lowest one on.
     pub(crate) fn are_packed(&self) -> [bool; 2] {
         [self.operation.input().is_packed(), self.operation.output().is_packed()]
+    }
+
+    /// For the input and the output: its rows, if it is one sub-block in place.
+    pub(crate) fn rows(&self) -> [Option<&Rows>; 2] {
+        [self.operation.input().rows(), self.operation.output().rows()].map(|it| it.map(|it| &**it))
     }
 
     /// Whether the input is a sub-block in place, which MPI must be given as slabs.

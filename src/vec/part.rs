@@ -20,6 +20,7 @@ pub(crate) trait Select<'a> {
 /// | `a..b`, `a..`, `..` and the other ranges | those elements |
 /// | a slice, array or `Vec` of `Range<usize>`, by reference | each range in turn; in a variable-count collective, a range for each peer, in any order |
 /// | a [`Strided`], or a reference to one | a box within an array |
+/// | a slice, array or `Vec` of `Strided`, by reference | each box in turn; in a variable-count collective, a box for each peer |
 /// | a slice, array or `Vec` of `usize`, by reference | the element at each index in turn |
 ///
 /// An input may name an element twice, and an output may not.
@@ -52,12 +53,15 @@ part_indices! {
     [] ops::RangeToInclusive<usize>: |range, len| Selection::range(range, len);
     [] Strided: |strided, len| Strided::select(&strided, len);
     [] &Strided: |strided, len| Strided::select(strided, len);
-    ['b: 'a] &'b [usize]: |indices, len| Selection::indices(indices, len);
-    ['b: 'a] &'b Vec<usize>: |indices, len| Selection::indices(indices, len);
-    ['b: 'a, const N: usize] &'b [usize; N]: |indices, len| Selection::indices(indices, len);
-    ['b: 'a] &'b [Range<usize>]: |ranges, len| Selection::ranges(ranges, len);
-    ['b: 'a] &'b Vec<Range<usize>>: |ranges, len| Selection::ranges(ranges, len);
-    ['b: 'a, const N: usize] &'b [Range<usize>; N]: |ranges, len| Selection::ranges(ranges, len);
+    [] &[Strided]: |blocks, len| Strided::select_each(blocks, len);
+    [] &Vec<Strided>: |blocks, len| Strided::select_each(blocks, len);
+    [const N: usize] &[Strided; N]: |blocks, len| Strided::select_each(blocks, len);
+    ['b: 'a] &'b [usize]: |indices, len| Selection::indices(&indices[..], len);
+    ['b: 'a] &'b Vec<usize>: |indices, len| Selection::indices(&indices[..], len);
+    ['b: 'a, const N: usize] &'b [usize; N]: |indices, len| Selection::indices(&indices[..], len);
+    ['b: 'a] &'b [Range<usize>]: |ranges, len| Selection::ranges(&ranges[..], len);
+    ['b: 'a] &'b Vec<Range<usize>>: |ranges, len| Selection::ranges(&ranges[..], len);
+    ['b: 'a, const N: usize] &'b [Range<usize>; N]: |ranges, len| Selection::ranges(&ranges[..], len);
 }
 
 /// Parts, for the operations in [`detached`](crate::detached). Each fails if an index is out of

@@ -46,6 +46,18 @@ impl Neighbourhood {
         }
         Ok(order)
     }
+
+    /// Whether `MPI_Ineighbor_alltoallw` gives each receive block the same message as that call.
+    pub(crate) fn matches_alike_with_datatypes(&self, permit: &Permit) -> Result<bool> {
+        static KNOWN: [OnceLock<Result<bool>>; 2] = [const { OnceLock::new() }; 2];
+        // A library that cannot make a communicator at any time has to be known.
+        if library().matches_repeats_in_order || library().makes_communicators_in_turn {
+            return Ok(library().matches_repeats_in_order);
+        }
+        let arrive = |has_datatypes| try_out(permit, self.is_cartesian, has_datatypes);
+        let learn = || Ok(arrive(true)? == arrive(false)?);
+        KNOWN[usize::from(self.is_cartesian)].get_or_init(learn).clone()
+    }
 }
 
 /// Tries the library out before any other thread calls MPI, if doing so later might wait for one.
@@ -61,7 +73,7 @@ fn matching(permit: &Permit, is_cartesian: bool) -> Result<Matching> {
         return Ok(Matching::InOrder);
     }
     static KNOWN: [OnceLock<Result<Matching>>; 2] = [const { OnceLock::new() }; 2];
-    let learn = || match try_out(permit, is_cartesian)? {
+    let learn = || match try_out(permit, is_cartesian, false)? {
         [1, 0, 3, 2] if is_cartesian => Ok(Matching::Right),
         [0, 1, 2, 3] => Ok(Matching::InOrder),
         [3, 2, 1, 0] => Ok(Matching::Reversed),
@@ -75,7 +87,7 @@ fn matching(permit: &Permit, is_cartesian: bool) -> Result<Matching> {
 
 /// Which block arrives in each of four, when this process is all four of its own neighbours.
 #[cold]
-fn try_out(_: &Permit, is_cartesian: bool) -> Result<[c_int; 4]> {
+fn try_out(_: &Permit, is_cartesian: bool, has_datatypes: bool) -> Result<[c_int; 4]> {
     let (numbers, ones, mut arrived) = ([0, 1, 2, 3], [1; 4], [-1; 4]);
     let (numbers, ones) = (numbers.as_ptr(), ones.as_ptr());
     // SAFETY: the permit allows the calls. No array is shorter than MPI needs, the new communicator
@@ -90,19 +102,34 @@ fn try_out(_: &Permit, is_cartesian: bool) -> Result<[c_int; 4]> {
             new_graph(alone, &[0; 4], &[0; 4])?
         };
         let mut request = ffi::RSMPI_REQUEST_NULL;
-        checked(|| {
-            ffi::MPI_Ineighbor_alltoallv(
-                numbers.cast(),
+        let (send, receive, raw) = (numbers.cast(), arrived.as_mut_ptr().cast(), comm.as_raw());
+        let (offsets, mut types) = ([0, 4, 8, 12], [int; 4]);
+        let (offsets, types) = (offsets.as_ptr(), types.as_mut_ptr());
+        checked(|| match has_datatypes {
+            false => ffi::MPI_Ineighbor_alltoallv(
+                send,
                 ones,
                 numbers,
                 int,
-                arrived.as_mut_ptr().cast(),
+                receive,
                 ones,
                 numbers,
                 int,
-                comm.as_raw(),
+                raw,
                 &mut request,
-            )
+            ),
+            true => ffi::MPI_Ineighbor_alltoallw(
+                send,
+                ones,
+                offsets,
+                types,
+                receive,
+                ones,
+                offsets,
+                types,
+                raw,
+                &mut request,
+            ),
         })?;
         checked(|| ffi::MPI_Wait(&mut request, ffi::RSMPI_STATUS_IGNORE))?;
     }

@@ -55,6 +55,7 @@
 //! |---|---|
 //! | any, with [`split(&counts)`](crate::Input::split) | the next `counts[i]` elements |
 //! | a list of ranges | range `i`: they may be in any order, with gaps, and large ones are used in place |
+//! | a list of [`Strided`](crate::Strided) boxes, or of `s![]` | box `i`, as with `MPI_Alltoallw`; a rank that calls MPI itself still makes the `v` call, such as `MPI_Ialltoallv` |
 //! | any other | an equal block |
 //!
 //! If the receivers do not know the counts, see [`GuardedVec::all_to_all`](crate::GuardedVec::all_to_all)

@@ -11,6 +11,7 @@ mod mvapich;
 mod nonblocking;
 mod ob1;
 mod open_mpi;
+mod pairwise;
 
 use std::ffi::{c_int, c_void};
 use std::sync::LazyLock;
@@ -19,6 +20,7 @@ pub(crate) use datatype_speed::least_quick_sub_block;
 use mpi::ffi::{MPI_Comm, MPI_Request};
 pub(crate) use nonblocking::Containment;
 pub(super) use open_mpi::Retained;
+pub(crate) use pairwise::sends_pairwise;
 
 use crate::error::Result;
 use crate::sys;

@@ -142,7 +142,7 @@ fn single_copy() -> SingleCopy {
 }
 
 /// The value of an integer setting. MPI's tool interface would load every component to tell.
-fn variable(name: &CStr) -> Option<c_int> {
+pub(super) fn variable(name: &CStr) -> Option<c_int> {
     type Find = unsafe extern "C" fn(*const c_char, *mut c_int) -> c_int;
     type Get = unsafe extern "C" fn(c_int, *mut *const c_int, *mut c_void, *mut c_void) -> c_int;
     let (find, get) = (symbol(c"mca_base_var_find_by_name")?, symbol(c"mca_base_var_get_value")?);

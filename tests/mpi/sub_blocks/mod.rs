@@ -2,6 +2,7 @@
 
 mod collectives;
 mod guarding;
+mod lists;
 mod messages;
 mod sizes;
 
