@@ -12,7 +12,6 @@
 //! | `waits`, `survey` | who waits for what here, and asking the other ranks |
 //! | `alarm` | one report for the whole job |
 //! | `desk` | the check's work between operations, its start and its end |
-//! | `helper` | keeps the helper thread out of finalize |
 //! | `plain` | sees the MPI calls that are not this crate's |
 //!
 //! A lock that is held across an MPI call is only tried, so that code which MPI calls back cannot
@@ -21,7 +20,6 @@
 mod agreement;
 mod alarm;
 mod desk;
-mod helper;
 mod judge;
 mod letters;
 mod lineage;
@@ -35,7 +33,6 @@ mod watch;
 
 pub(crate) use agreement::{Lengths, Shape};
 pub(crate) use desk::{finish, serve, start};
-pub(crate) use helper::{as_helper, dismiss_helper};
 pub(crate) use lineage::remember;
 pub(crate) use plain::see_plain_calls;
 pub(crate) use post::is_on;

@@ -11,7 +11,6 @@ use mpi::ffi::{
     self, MPI_Comm, MPI_Datatype, MPI_Group, MPI_Info, MPI_Message, MPI_Request, MPI_Status,
 };
 
-use super::helper::dismiss_helper;
 use super::judge::digest_bytes;
 use super::judge::ledger::Doubt;
 use super::letters::Origin;
@@ -79,10 +78,6 @@ type Words = *mut *mut *mut std::ffi::c_char;
 hooks! {
     [MPI_Init] (count: *mut c_int, words: Words) |real, _| { initialize(real) }
     [MPI_Init_thread] (count: *mut c_int, words: Words, wanted: c_int, given: *mut c_int) |real, _| { initialize(real) }
-    [MPI_Finalize] () |real, _| {
-        dismiss_helper();
-        real()
-    }
 
     [MPI_Send, MPI_Ssend, MPI_Bsend, MPI_Rsend]
     (data: In, count: c_int, datatype: MPI_Datatype, to: c_int, tag: c_int, comm: MPI_Comm) |real, call| {

@@ -13,7 +13,7 @@ use crate::check::{self, Awaited, Waiting};
 use crate::error::Result;
 use crate::guard::{Polled, Slot};
 use crate::sys::lock;
-use crate::wire::Permit;
+use crate::wire::{self, Permit};
 
 /// How often the helper looks whether another rank has a question.
 const TICK: Duration = Duration::from_millis(10);
@@ -26,9 +26,10 @@ pub(super) fn start(permit: &Permit, library_threads: Vec<usize>) -> Result<()> 
     check::start(permit, library_threads)?;
     let session = permit.session();
     if session.threading() == Threading::Multiple {
+        wire::dismiss_helpers_at_finalize();
         // Without it, this rank answers only while it waits, as at a lower level.
         let _ = thread::Builder::new().name("guard-check".into()).spawn(move || {
-            while check::as_helper(|| session.try_enter().map(|permit| attend(&permit))).is_some() {
+            while wire::as_helper(|| session.try_enter().map(|permit| attend(&permit))).is_some() {
                 thread::sleep(TICK);
             }
         });
@@ -38,7 +39,6 @@ pub(super) fn start(permit: &Permit, library_threads: Vec<usize>) -> Result<()> 
 
 /// From the start of finalize on, its thread does the check's work.
 pub(super) fn take_over() {
-    check::dismiss_helper();
     *lock(&SLEEPERS) = None;
 }
 

@@ -15,7 +15,7 @@ use super::{checking, faults, receive_order};
 use crate::check;
 use crate::guard::{Polled, Slot};
 use crate::sys::lock;
-use crate::wire::{Permit, Session};
+use crate::wire::{Permit, Session, as_helper};
 
 /// How often operations on inter-communicators are tested while no one waits for them.
 const DISCONNECT_TICK: Duration = Duration::from_millis(20);
@@ -40,35 +40,46 @@ pub(super) fn body(session: &'static Session) -> ! {
 }
 
 fn drive(session: &'static Session) {
-    let (mut pacer, mut swept) = (Pacer::new(), Instant::now());
-    let mut blockers = Vec::new();
-    while let Ok(permit) = session.enter() {
-        let is_needed = pacer.slice(|| {
+    let mut driver = Driver { pacer: Pacer::new(), swept: Instant::now(), blockers: Vec::new() };
+    while let Some(nap) = as_helper(|| driver.work(&session.try_enter()?)) {
+        if rest(nap) {
+            driver.pacer = Pacer::new();
+        }
+    }
+}
+
+struct Driver {
+    pacer: Pacer,
+    /// When the operations on inter-communicators were last tested.
+    swept: Instant,
+    blockers: Vec<Slot>,
+}
+
+impl Driver {
+    /// Works for a moment, and returns how long to nap. `None` if no one needs it.
+    fn work(&mut self, permit: &Permit) -> Option<Duration> {
+        let blockers = &mut self.blockers;
+        let is_needed = self.pacer.slice(|| {
             blockers.clear();
             faults::for_each_waiter(|waiter| blockers.extend(waiter.blocker()));
             blockers.dedup();
-            blockers.iter().for_each(|slot| _ = pending::poll(&permit, *slot, 1));
-            poll_awaited(&permit) || !blockers.is_empty()
+            blockers.iter().for_each(|slot| _ = pending::poll(permit, *slot, 1));
+            poll_awaited(permit) || !blockers.is_empty()
         });
-        look_for_circles(&permit);
+        look_for_circles(permit);
         // The program may be computing, or waiting in a plain MPI call.
         let unposted = receive_order::watch();
-        (0..unposted.unwrap_or(0).min(POSTS_IN_A_TICK)).for_each(|_| pending::post_next(&permit));
+        (0..unposted.unwrap_or(0).min(POSTS_IN_A_TICK)).for_each(|_| pending::post_next(permit));
         // The thread that drops an inter-communicator stays inside MPI until they are retired.
         let may_disconnect = HOLDING_UP_DISCONNECTS.load(Ordering::Relaxed) > 0;
-        if may_disconnect && swept.elapsed() >= DISCONNECT_TICK {
-            pending::sweep(&permit, |operation, _| operation.holds_up_disconnect());
-            swept = Instant::now();
+        if may_disconnect && self.swept.elapsed() >= DISCONNECT_TICK {
+            pending::sweep(permit, |operation, _| operation.holds_up_disconnect());
+            self.swept = Instant::now();
         }
-        drop(permit);
-        let nap = match (is_needed, may_disconnect) {
-            (true, _) => pacer.nap(),
-            (false, _) if unposted.is_some() => POSTING_TICK,
-            (false, true) => DISCONNECT_TICK,
-            (false, false) => return,
-        };
-        if rest(nap) {
-            pacer = Pacer::new();
+        match (is_needed, unposted) {
+            (true, _) => Some(self.pacer.nap()),
+            (false, Some(_)) => Some(POSTING_TICK),
+            (false, None) => may_disconnect.then_some(DISCONNECT_TICK),
         }
     }
 }

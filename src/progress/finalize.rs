@@ -29,6 +29,8 @@ pub(super) fn finalize(permit: &Permit) {
         );
         end_job(PANIC_EXIT_CODE);
     }
+    // From here on, this thread moves every operation along.
+    wire::dismiss_helpers();
     checking::take_over();
     let config = SETTINGS.get();
     print_errors_if_blocked(config.patience);

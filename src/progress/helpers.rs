@@ -3,15 +3,20 @@
 use std::sync::OnceLock;
 use std::thread::Builder;
 
+use mpi::Threading;
+
 use super::{bell, driver, faults};
 use crate::report;
 use crate::sys::signal;
-use crate::wire::Session;
+use crate::wire::{Session, dismiss_helpers_at_finalize, library};
 
 /// Whether the driver thread is running.
 pub(super) fn start_driver(session: &'static Session) -> bool {
     static IS_RUNNING: OnceLock<bool> = OnceLock::new();
     *IS_RUNNING.get_or_init(|| {
+        if session.threading() == Threading::Multiple && library().unlocks_at_finalize {
+            dismiss_helpers_at_finalize();
+        }
         let spawned =
             Builder::new().name("guard-driver".into()).spawn(move || driver::body(session));
         spawned.map(|driver| bell::connect(driver.thread().clone())).is_ok()

@@ -31,8 +31,8 @@ pub(crate) struct Layout {
     datatype: MPI_Datatype,
     /// The same bytes in the same order, for a call that only receives with it.
     receiving: MPI_Datatype,
-    /// A receive asks for plain bytes, because the message may end within an element.
-    is_received_as_bytes: bool,
+    /// When a receive of numbers asks for plain bytes, because MPI mishandles a split number.
+    asks_for_bytes: AsksForBytes,
     is_predefined: bool,
     size: usize,
     /// It is 0 except in a variant.
@@ -47,6 +47,15 @@ pub(crate) struct Layout {
     stretched: OnceLock<&'static Layout>,
     shifted: OnceLock<&'static Layout>,
     next: OnceLock<&'static Layout>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum AsksForBytes {
+    Never,
+    /// If the room is in rows: MPI then unpacks the message in pieces, which may end anywhere.
+    InRows,
+    /// The message itself may end within a number.
+    Always,
 }
 
 // SAFETY: MPI's handles name objects of the process, not of a thread.
@@ -212,7 +221,7 @@ impl Layout {
         count: usize,
         start: impl FnOnce(c_int, MPI_Datatype) -> Result<R>,
     ) -> Result<R> {
-        self.describe_as(permit, self.datatype, count, start)
+        describe(permit, (self.datatype, self.size), count, start)
     }
 
     /// As `describe`, for a receive.
@@ -223,47 +232,63 @@ impl Layout {
         count: usize,
         start: impl FnOnce(c_int, MPI_Datatype) -> Result<R>,
     ) -> Result<R> {
-        if self.is_received_as_bytes
-            && let Ok(bytes) = c_int::try_from(count * self.size)
-        {
-            // SAFETY: the constant is never written.
-            return start(bytes, unsafe { ffi::RSMPI_UINT8_T });
-        }
-        self.describe_as(permit, self.receiving, count, start)
+        self.describe_received(permit, count, false, start)
     }
 
+    /// The same for any room: with `is_row`, for one of the rows that a receive fills.
     #[inline(always)]
-    fn describe_as<R>(
+    pub(super) fn describe_received<R>(
         &self,
         permit: &Permit,
-        element: MPI_Datatype,
         count: usize,
+        is_row: bool,
         start: impl FnOnce(c_int, MPI_Datatype) -> Result<R>,
     ) -> Result<R> {
-        let (count, mut whole) = match c_int::try_from(count) {
-            Ok(count) => (count, None),
-            Err(_) => (1, Some(self.as_one(permit, element, count)?)),
+        let (unit, count) = match (self.asks_for_bytes, is_row) {
+            // SAFETY: the constant is never written.
+            (AsksForBytes::Always, _) | (AsksForBytes::InRows, true) => unsafe {
+                ((ffi::RSMPI_UINT8_T, 1), count * self.size)
+            },
+            _ => ((self.receiving, self.size), count),
         };
-        let started = start(count, whole.unwrap_or(element));
-        if let Some(whole) = &mut whole {
-            // SAFETY: the permit allows the call. MPI keeps a freed type while a request uses it.
-            unsafe { ffi::MPI_Type_free(whole) };
-        }
-        started
+        describe(permit, unit, count, start)
     }
+}
 
-    #[cold]
-    fn as_one(&self, _: &Permit, element: MPI_Datatype, count: usize) -> Result<MPI_Datatype> {
-        let mut block = element;
-        let lengths = [(count / BLOCK) as c_int, (count % BLOCK) as c_int];
-        let offsets = [0, (count / BLOCK * BLOCK * self.size) as MPI_Aint];
-        // SAFETY: the permit allows the calls, and the datatypes are live.
-        unsafe {
-            checked(|| ffi::MPI_Type_contiguous(BLOCK as c_int, element, &mut block))?;
-            let whole = structure(lengths, offsets, [block, element]);
-            ffi::MPI_Type_free(&mut block);
-            whole
-        }
+/// A live datatype, and its extent.
+type Unit = (MPI_Datatype, usize);
+
+/// Calls `start` with a count and a datatype that describe `count` of `unit`.
+#[inline(always)]
+fn describe<R>(
+    permit: &Permit,
+    unit: Unit,
+    count: usize,
+    start: impl FnOnce(c_int, MPI_Datatype) -> Result<R>,
+) -> Result<R> {
+    let (count, mut whole) = match c_int::try_from(count) {
+        Ok(count) => (count, None),
+        Err(_) => (1, Some(as_one(permit, unit, count)?)),
+    };
+    let started = start(count, whole.unwrap_or(unit.0));
+    if let Some(whole) = &mut whole {
+        // SAFETY: the permit allows the call. MPI keeps a freed type while a request uses it.
+        unsafe { ffi::MPI_Type_free(whole) };
+    }
+    started
+}
+
+#[cold]
+fn as_one(_: &Permit, (unit, extent): Unit, count: usize) -> Result<MPI_Datatype> {
+    let mut block = unit;
+    let lengths = [(count / BLOCK) as c_int, (count % BLOCK) as c_int];
+    let offsets = [0, (count / BLOCK * BLOCK * extent) as MPI_Aint];
+    // SAFETY: the permit allows the calls, and the datatypes are live.
+    unsafe {
+        checked(|| ffi::MPI_Type_contiguous(BLOCK as c_int, unit, &mut block))?;
+        let whole = structure(lengths, offsets, [block, unit]);
+        ffi::MPI_Type_free(&mut block);
+        whole
     }
 }
 
@@ -322,7 +347,11 @@ unsafe fn inspect(
             name,
             datatype,
             receiving,
-            is_received_as_bytes: scalar.is_some() && faults::aborts_at_a_split_number(),
+            asks_for_bytes: match scalar {
+                Some(_) if faults::aborts_at_a_split_number() => AsksForBytes::Always,
+                Some(_) if faults::loses_split_numbers() => AsksForBytes::InRows,
+                _ => AsksForBytes::Never,
+            },
             is_predefined,
             size,
             origin: 0,

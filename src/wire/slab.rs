@@ -32,13 +32,9 @@ impl<'p> Slab<'p> {
 
     /// The same for receiving. A call may also send with it if [`can_forward`](Self::can_forward).
     pub(crate) fn to_receive(permit: &'p Permit, layout: &Layout, rows: &Rows) -> Result<Self> {
-        let (bytes, row) = (rows.first().len(), rows.first().len() / layout.size());
-        let new = |len, element| Self::new(permit, (len, element), row, rows);
-        // Numbers that do not lie end to end are unpacked, and so can be split, as a struct's are.
-        match layout.is_numbers() && faults::loses_split_numbers() {
-            true => Layout::of::<u8>(permit)?.describe(permit, bytes, new),
-            false => layout.describe_room(permit, row, new),
-        }
+        let row = rows.first().len() / layout.size();
+        let new = |len, unit| Self::new(permit, (len, unit), row, rows);
+        layout.describe_received(permit, row, true, new)
     }
 
     /// Each row is `len` of `unit`, which make `row` elements. Every axis must fit an `int`.

@@ -101,3 +101,42 @@ fn the_report_names_the_line_that_blocked_a_writer() {
         Ok(())
     });
 }
+
+#[test]
+fn no_helper_is_inside_a_library_that_has_stopped_locking() {
+    use std::ffi::{c_int, c_void};
+    use std::task::{Context, Poll, Waker};
+
+    use guarded_mpi::mpi::{environment::library_version, ffi};
+
+    /// Finalize calls it before it tells the crate. It gives a helper a receive to complete.
+    extern "C" fn first_of_all(
+        _: ffi::MPI_Comm,
+        _: c_int,
+        _: *mut c_void,
+        _: *mut c_void,
+    ) -> c_int {
+        SimpleCommunicator::world().this_process().send(&7u8);
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        println!("<{} pending>", counters().operations_in_flight);
+        0
+    }
+
+    let keeps_locking = library_version().unwrap().contains("Open MPI");
+    let job = if keeps_locking { alone() } else { alone().prints("<1 pending>") };
+    job.unchecked().run_bare(|| {
+        let universe = guarded_mpi::initialize()?;
+        let receiving = guarded_vec![0u8].irecv(&universe.world().this_process(), 0)?;
+        let mut future = std::pin::pin!(receiving.into_future());
+        let mut context = Context::from_waker(Waker::noop());
+        assert!(future.as_mut().poll(&mut context).is_pending());
+        let (mut key, nothing) = (0, std::ptr::null_mut());
+        unsafe {
+            ffi::MPI_Comm_create_keyval(None, Some(first_of_all), &mut key, nothing);
+            ffi::MPI_Comm_set_attr(ffi::RSMPI_COMM_SELF, key, nothing);
+        }
+        drop(universe);
+        assert!(matches!(future.poll(&mut context), Poll::Ready(Ok((inbox, _))) if inbox == [7]));
+        Ok(())
+    });
+}

@@ -58,6 +58,8 @@ pub(crate) struct Library {
     pub(crate) matches_repeats_in_order: bool,
     /// A reduction copies its input before any peer reads it.
     pub(crate) reduces_from_a_copy: bool,
+    /// `MPI_Finalize` may stop taking its locks before it tells us that it has been called.
+    pub(crate) unlocks_at_finalize: bool,
     /// It has constant handles for requests that are complete as they start.
     has_builtin_requests: bool,
     /// The value of `MPI_IN_PLACE`, which `mpi-sys` does not export.
@@ -103,6 +105,7 @@ fn recognise() -> Library {
         makes_communicators_in_turn: false,
         matches_repeats_in_order: false,
         reduces_from_a_copy: false,
+        unlocks_at_finalize: true,
         has_builtin_requests: false,
         in_place: has_standard_abi().then_some(1),
     };
@@ -112,6 +115,7 @@ fn recognise() -> Library {
             hides_truncation: false,
             disconnect_waits_for_requests: false,
             makes_communicators_in_turn: true,
+            unlocks_at_finalize: false,
             matches_repeats_in_order: ["v4.", "v5.0."].iter().any(|it| version.contains(it)),
             in_place: Some(1),
             ..careful
