@@ -118,7 +118,7 @@ pub use ops::{
     Completion, InFlight, Persistent, Tested, Ticket, detached, ibarrier, set, topology,
 };
 pub use ops::{MaybeInFlight, OptionalPeer, PersistentPart};
-pub use progress::{initialize, progress, reinstall_fault_handler, run, wait_all};
+pub use progress::{initialize, max_tag, progress, reinstall_fault_handler, run, wait_all};
 pub use status::{ANY_TAG, Status};
 pub use vec::{AtomicElement, GuardedVec, IntoIter, PartIndex, Shared, Strided};
 pub use vec::{Drain, ExtractIf, Splice};

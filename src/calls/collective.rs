@@ -105,10 +105,13 @@ impl<'c> Collective<'c> {
     #[inline(always)]
     #[track_caller]
     pub(crate) fn rooted(name: &'static str, root: &'c impl Root) -> Result<Self> {
-        let mut collective = Self::among(name, root.as_communicator())?;
-        collective.comm.check_rank(&collective.permit, root.root_rank())?;
-        collective.root = Some(root.root_rank());
-        Ok(collective)
+        Self::among(name, root.as_communicator())?.with_root(Some(root.root_rank()))
+    }
+
+    #[inline(always)]
+    pub(crate) fn with_root(self, root: Option<Rank>) -> Result<Self> {
+        root.iter().try_for_each(|root| self.comm.check_rank(&self.permit, *root))?;
+        Ok(Self { root, ..self })
     }
 
     #[inline(always)]

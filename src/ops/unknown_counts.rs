@@ -1,5 +1,6 @@
 //! Collectives whose receivers do not know the counts: those go first, and size the output.
 
+use mpi::Rank;
 use mpi::traits::{Communicator, Root};
 
 use crate::calls::{Collective, Counts};
@@ -33,10 +34,7 @@ impl<T: MessageType> GuardedVec<T> {
         input: impl Into<Input<'i, T>>,
         root: &impl Root,
     ) -> Result<(Self, Vec<usize>)> {
-        let input = input.into();
-        let room = Room::gather(Collective::rooted("gather", root)?, input.count())?;
-        let collective = Collective::rooted("gather", root)?;
-        room.fill(|output| collective.gather(input, output, Counts::Variable))
+        Self::gather_as("gather", input.into(), root.as_communicator(), Some(root.root_rank()))
     }
 
     /// Joins the ranks' inputs, of any lengths, on every rank.
@@ -55,9 +53,19 @@ impl<T: MessageType> GuardedVec<T> {
         input: impl Into<Input<'i, T>>,
         comm: &(impl Communicator + ?Sized),
     ) -> Result<(Self, Vec<usize>)> {
-        let input = input.into();
-        let room = Room::gather(Collective::among("all_gather", comm)?, input.count())?;
-        let collective = Collective::among("all_gather", comm)?;
+        Self::gather_as("all_gather", input.into(), comm, None)
+    }
+
+    /// To the root if there is one, or else to all.
+    #[track_caller]
+    pub(super) fn gather_as(
+        name: &'static str,
+        input: Input<'_, T>,
+        comm: &(impl Communicator + ?Sized),
+        root: Option<Rank>,
+    ) -> Result<(Self, Vec<usize>)> {
+        let room = Room::gather(Collective::among(name, comm)?.with_root(root)?, input.count())?;
+        let collective = Collective::among(name, comm)?.with_root(root)?;
         room.fill(|output| collective.gather(input, output, Counts::Variable))
     }
 

@@ -3,9 +3,9 @@
 use std::panic::{self, PanicHookInfo};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use mpi::Threading;
 use mpi::environment::Universe;
 use mpi::topology::SimpleCommunicator;
+use mpi::{Tag, Threading};
 
 use super::attach::{attach, prepare_check};
 use super::finalize::IS_STRICT;
@@ -112,6 +112,21 @@ pub fn initialize() -> Result<Universe> {
     // Now, so that a handler which the program installs later can chain to ours.
     helpers::arm(permit.session());
     Ok(universe)
+}
+
+/// The largest tag that this MPI allows, which is at least 32,767. The smallest is 0.
+///
+/// # Errors
+/// If MPI cannot be called.
+///
+/// # Examples
+/// ```
+/// let _universe = guarded_mpi::initialize()?;
+/// assert!(guarded_mpi::max_tag()? >= 32_767);
+/// # Ok::<(), guarded_mpi::Error>(())
+/// ```
+pub fn max_tag() -> Result<Tag> {
+    Ok(enter()?.session().max_tag())
 }
 
 /// Puts the fault handler back in front, after another library has replaced it.

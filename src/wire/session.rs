@@ -127,6 +127,10 @@ impl Session {
         (self.rank, self.size)
     }
 
+    pub(crate) fn max_tag(&self) -> Tag {
+        self.max_tag
+    }
+
     pub(super) fn errors(&self) -> ErrorHandler {
         self.errors
     }

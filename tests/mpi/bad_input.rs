@@ -211,3 +211,15 @@ fn an_error_from_mpi_at_the_start_returns_open_buffers() {
         Ok(())
     });
 }
+
+#[test]
+fn the_largest_tag_is_the_last_that_works() {
+    alone().run(|world| {
+        let (me, largest) = (world.this_process(), guarded_mpi::max_tag()?);
+        guarded_vec![7u8].isend_detached(&me, largest)?;
+        assert_eq!(GuardedVec::<u8>::recv(&me, guarded_mpi::ANY_TAG)?.1.tag(), largest);
+        let too_large = guarded_vec![7u8].isend(&me, largest.wrapping_add(1));
+        assert_refused(too_large, ErrorKind::InvalidTag, &largest.to_string());
+        Ok(())
+    });
+}

@@ -98,3 +98,55 @@ fn a_value_that_refuses_to_be_serialized_is_an_error() {
     let _borrowed = cell.borrow_mut();
     assert_eq!(serialized::encode(&cell).unwrap_err().kind(), ErrorKind::InvalidData);
 }
+
+/// It cannot be serialized if it is 1, and panics at that if it is 2.
+#[derive(Debug, PartialEq, Deserialize)]
+struct Fussy(u8);
+
+impl Serialize for Fussy {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.0 {
+            1 => Err(serde::ser::Error::custom("not today")),
+            2 => std::panic::resume_unwind(Box::new(())),
+            value => serializer.serialize_newtype_struct("Fussy", &value),
+        }
+    }
+}
+
+#[test]
+fn values_are_broadcast_and_gathered_and_one_that_fails_holds_up_no_rank() {
+    for count in [1, 3] {
+        ranks(count).promptly().quiet().run(|world| {
+            let (rank, last) = (world.rank() as usize, count - 1);
+            let root = world.process_at_rank(last as Rank);
+            for bytes in [0, SMALL, LARGE / 2] {
+                let all: Vec<Task> = (0..count).map(|rank| task(bytes * (rank + 1))).collect();
+                assert!(serialized::broadcast(Some(&all[rank]), &root)? == all[last]);
+                assert!(serialized::all_gather(&all[rank], world)? == all);
+                let gathered = serialized::gather(&all[rank], &root)?;
+                assert!(gathered == all[..if rank == last { count } else { 0 }]);
+            }
+
+            let (own, first) = (Fussy((rank == 0).into()), world.process_at_rank(0));
+            let cause = if rank == 0 { "not today" } else { "rank 0 could not serialize" };
+            let invalid = ErrorKind::InvalidData;
+            assert_refused(serialized::all_gather(&own, world), invalid, cause);
+            assert_refused(serialized::broadcast(Some(&own), &first), invalid, cause);
+            match serialized::gather(&own, &root) {
+                gathered if rank == 0 || rank == last => assert_refused(gathered, invalid, cause),
+                gathered => assert!(gathered?.is_empty()),
+            }
+            let cause = if rank == 0 { "has no value" } else { cause };
+            assert_refused(serialized::broadcast::<Task>(None, &first), invalid, cause);
+
+            let own = Fussy(if rank == 0 { 2 } else { 0 });
+            let gather = std::panic::AssertUnwindSafe(|| serialized::all_gather(&own, world));
+            match std::panic::catch_unwind(gather) {
+                Ok(gathered) => assert_refused(gathered, invalid, "rank 0 could not serialize"),
+                Err(_) => assert_eq!(rank, 0),
+            }
+            assert_eq!(serialized::all_gather(&rank, world)?, Vec::from_iter(0..count));
+            Ok(())
+        });
+    }
+}

@@ -1,8 +1,8 @@
-//! Sending and receiving any value that serde can serialize.
+//! Sending, receiving, broadcasting and gathering any value that serde can serialize.
 //!
 //! A message is bytes: the value in CBOR, and then the CRC-32 of that, in four little-endian
 //! bytes. CBOR describes itself, so a value that does not fit the receiver's type is an error, as
-//! a damaged one is. Both have the kind [`InvalidData`](ErrorKind::InvalidData).
+//! a damaged one is. Both have the kind [`InvalidData`](crate::ErrorKind::InvalidData).
 //!
 //! A value that is received as the type that it was sent as is the same value, to the bits of a NaN,
 //! or an error. CBOR has one null, so `Some(None)` and `Some(())` are written as its unassigned simple
@@ -30,25 +30,25 @@
 //! # Ok::<(), guarded_mpi::Error>(())
 //! ```
 
+mod codec;
+mod collective;
 mod format;
 mod reader;
 mod tagged;
 mod tokens;
 mod writer;
 
-use std::any::type_name;
-use std::io::BufWriter;
-
 use mpi::Tag;
 use mpi::traits::{Destination, Source};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use self::writer::Refusal;
+pub use self::codec::{decode, encode};
+pub use self::collective::{all_gather, broadcast, gather};
 use super::one_message::{exclusive_input, send};
 use super::ticket::Ticket;
 use crate::calls::point_to_point::Manner;
-use crate::error::{Error, ErrorKind, Result, ensure};
+use crate::error::{Error, Result, ensure};
 use crate::status::Status;
 use crate::vec::GuardedVec;
 
@@ -70,7 +70,7 @@ pub fn isend<T: Serialize + ?Sized>(
 /// Waits for a message of at most `limit` bytes, and deserializes it. The status counts bytes.
 ///
 /// # Errors
-/// A longer message is an [`InvalidLength`](ErrorKind::InvalidLength), and stays queued. One that
+/// A longer message is an [`InvalidLength`](crate::ErrorKind::InvalidLength), and stays queued. One that
 /// [`decode`] refuses has been taken. The null peer sends no value, so that is an error too.
 #[track_caller]
 pub fn recv<T: DeserializeOwned>(
@@ -113,54 +113,4 @@ fn open<T: DeserializeOwned>((message, status): (GuardedVec<u8>, Status)) -> Res
         Error::new(error.kind(), format_args!("{error} (from peer {source_rank}, tag {tag})"))
     })?;
     Ok((value, status))
-}
-
-/// The message that [`isend`] would send, for another operation to carry.
-///
-/// # Errors
-/// If the value refuses to be serialized, if it would be read as another, as when a collection
-/// misstates its length, or if there is no memory.
-///
-/// # Examples
-/// ```
-/// use guarded_mpi::serialized::{decode, encode};
-///
-/// let mut message = encode("ready")?;
-/// assert_eq!(decode::<String>(&message)?, "ready");
-/// message[1] ^= 1;
-/// assert!(decode::<String>(&message).is_err());
-/// # Ok::<(), guarded_mpi::Error>(())
-/// ```
-pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<GuardedVec<u8>> {
-    let mut message = GuardedVec::new();
-    writer::write(value, BufWriter::new(&mut message)).map_err(|cause| {
-        let kind = match cause {
-            Refusal::NoRoom(_) => ErrorKind::OutOfMemory,
-            Refusal::Value(_) => ErrorKind::InvalidData,
-        };
-        Error::new(kind, format_args!("a {} cannot be serialized: {cause}", type_name::<T>()))
-    })?;
-    let checksum = crc32fast::hash(&message).to_le_bytes();
-    message.try_reserve(checksum.len())?;
-    message.extend_from_slice(&checksum);
-    Ok(message)
-}
-
-/// The value in a message that [`isend`] or [`encode`] made.
-///
-/// # Errors
-/// If the message is damaged, does not hold exactly one `T`, or nests more than 256 levels deep.
-pub fn decode<T: DeserializeOwned>(message: &[u8]) -> Result<T> {
-    let len = message.len();
-    let (body, _) = message
-        .split_last_chunk()
-        .filter(|(body, checksum)| crc32fast::hash(body).to_le_bytes() == **checksum)
-        .ok_or_else(|| {
-            let cause = "is damaged, or is not a serialized value: its checksum is wrong";
-            Error::new(ErrorKind::InvalidData, format_args!("the message of {len} bytes {cause}"))
-        })?;
-    reader::read(body).map_err(|cause| {
-        let message = format_args!("the message does not hold a {}: {cause}", type_name::<T>());
-        Error::new(ErrorKind::InvalidData, message)
-    })
 }
