@@ -135,6 +135,14 @@ fn the_sample_sort_checks_out_for_any_number_of_records() {
 }
 
 #[test]
+fn every_particle_ends_in_its_place_on_any_number_of_ranks() {
+    for count in 1..=4 {
+        let job = ranks(count).quiet().prints(format!("all {count}000 particles are in place"));
+        job.program(example("particles"), NO_ARGUMENTS);
+    }
+}
+
+#[test]
 fn the_check_reports_each_of_the_mistakes_as_the_manual_shows() {
     let manual = include_str!("../../docs/finding-bugs.md");
     for mistake in ["length", "type", "tag", "send-first", "skipped", "unreceived"] {
