@@ -149,6 +149,7 @@ impl Halo {
 
 fn multiply(matrix: &Matrix, halo: &Halo, v: &mut Vectors<GuardedVec<f64>>) -> Result<()> {
     let own = matrix.rows.len();
+    // A `detached` function leaves the vector with us, and takes parts: here a list and a range.
     let (edges, ghosts) = v.direction.parts(&halo.sent, own..)?;
     let (edges, ghosts) = (edges.split(&halo.send_counts)?, ghosts.split(&halo.receive_counts)?);
     detached::ineighbor_all_to_all_varcount(edges, ghosts, &halo.neighbours)?;

@@ -1,17 +1,19 @@
 //! Each rank sends 8 MB to the next without copying it, and then overwrites its buffer.
 
-use guarded_mpi::{GuardedVec, mpi::traits::*};
+use guarded_mpi::{GuardedVec, detached, mpi::traits::*};
 
 fn main() {
     guarded_mpi::run(|world| {
         let (rank, size) = (world.rank(), world.size());
         let next = world.process_at_rank((rank + 1) % size);
 
+        // A method takes the buffer, and `wait` gives it back.
         let receiving =
             GuardedVec::<f64>::with_capacity(1_000_000).irecv(&world.any_process(), 0)?;
 
+        // A `detached` function leaves the buffer with you.
         let mut grid = GuardedVec::from_elem(f64::from(rank), 1_000_000);
-        grid.isend_detached(&next, 0)?; // returns at once
+        detached::isend(&grid, &next, 0)?; // returns at once
         grid.fill(-1.0); // waits for the send, so the message is intact
 
         let (inbox, status) = receiving.wait()?;

@@ -22,6 +22,7 @@ fn main() {
         let stop = AtomicBool::new(false);
         let exchange = || -> Result<(), Box<dyn std::error::Error>> {
             for _ in 0..SNAPSHOTS {
+                // The buffer must stay with the workers, so the send is a detached one.
                 shared.isend_detached(&next, 0)?;
                 let (snapshot, _) = GuardedVec::<u64>::recv(&world.any_process(), 0)?;
                 let is_whole = |share: &[u64]| {

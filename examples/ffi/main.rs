@@ -47,6 +47,7 @@ fn main() {
         let mut field = guarded_vec![1u8; LEN];
         // SAFETY: the buffer outlives the C thread, and no slice of it exists while that thread runs.
         unsafe { attach(field.as_mut_ptr(), LEN) };
+        // The method takes the buffer, which stops Rust from writing to it. The guard stops C.
         let sending = field.isend(&next, 0)?;
         // SAFETY: as above.
         assert_eq!(unsafe { start(2) }, 0, "cannot start the C thread");

@@ -32,7 +32,9 @@ pub fn ibarrier(comm: &(impl Communicator + ?Sized)) -> Result<Ticket> {
     Collective::among("ibarrier", comm)?.barrier().map(Ticket::new)
 }
 
-/// Collectives, named as in rsmpi. `self` is the send buffer, and `wait` returns `(self, receive)`.
+/// Collectives that take their buffers, named as in rsmpi. `self` is the send buffer, and `wait`
+/// returns `(self, receive)`. The function of the same name in [`detached`](crate::detached) leaves
+/// the buffers with you, and takes any part of them.
 ///
 /// Every rank makes the same call. What only the root uses is ignored elsewhere, so pass
 /// `GuardedVec::new()` and `&[]` there. Counts follow the buffer that they divide, and their blocks

@@ -17,6 +17,9 @@ use crate::vec::GuardedVec;
 
 /// A pending operation that owns its buffers, so that safe code cannot write to them.
 ///
+/// Every method that takes a buffer, such as [`isend`](GuardedVec::isend), returns one. To keep the
+/// buffer, or to use a part of it, call a [`detached`](crate::detached) function instead.
+///
 /// [`wait`](Self::wait), [`test`](Self::test) or `.await` gives them back; `K` is the
 /// [`Kind`], which says in what form. A send derefs to `&[T]`, and a collective from one buffer
 /// into another lends its [`input`](InFlight::input). Nothing else can be reached.

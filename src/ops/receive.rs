@@ -21,6 +21,12 @@ use crate::wire::Permit;
 
 /// Receives. `peer` may be `any_process()`, and `tag` may be [`ANY_TAG`](crate::ANY_TAG).
 ///
+/// | the length is | use |
+/// |---|---|
+/// | at most the buffer's capacity | [`irecv`](Self::irecv), which takes the buffer and returns an [`InFlight`] |
+/// | at most that of a part | [`detached::irecv`](crate::detached::irecv), which leaves the buffer with you |
+/// | unknown | [`irecv_append`](Self::irecv_append), or [`recv`](Self::recv), which waits |
+///
 /// They fail as sends do, and a message that is too long fails the `wait`. A receive does not wait
 /// for pending sends of the same elements, which keep the old ones. It is ordered after a pending
 /// receive into them, or refused if that one outlasts the patience.
@@ -58,9 +64,9 @@ impl<T: Element> GuardedVec<T> {
         })
     }
 
-    /// Starts a receive into `range`, and leaves the buffer where it is. An access to those
-    /// elements waits for the message; the others stay usable. A shorter message leaves the rest
-    /// of the range as it was.
+    /// Shorthand for [`detached::irecv(buffer.part_mut(range)?, peer, tag)`](crate::detached::irecv).
+    /// An access to those elements waits for the message; the others stay usable. A shorter message
+    /// leaves the rest of the range as it was.
     ///
     /// # Examples
     /// ```
@@ -94,6 +100,8 @@ impl<T: Element> GuardedVec<T> {
     /// Waits for a message of any length, and receives it into a new buffer.
     ///
     /// If there is no memory for it, or it is not a whole number of elements, it stays queued.
+    /// A buffer takes at least a page, so keep many small messages in one, with
+    /// [`irecv_append`](Self::irecv_append).
     ///
     /// # Examples
     /// ```

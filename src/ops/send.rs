@@ -17,6 +17,11 @@ use crate::vec::{AtomicElement, GuardedVec, Shared};
 
 /// Sends. The peer gets the elements as they are at the call, whatever happens to them afterwards.
 ///
+/// There are two ways to send. [`isend`](Self::isend) takes the buffer, and returns an
+/// [`InFlight`] that gives it back. [`detached::isend`](crate::detached::isend) leaves the buffer
+/// with you, and takes any part of it. The methods here that borrow the buffer are shorthand for
+/// that function.
+///
 /// Each fails on a bad tag, rank or range, if MPI cannot be called, or if a copy is needed and
 /// staging memory is spent. A send of elements that a receive is writing waits for that receive.
 impl<T: Element> GuardedVec<T> {
@@ -77,7 +82,8 @@ impl<T: Element> GuardedVec<T> {
         })
     }
 
-    /// Starts a send, and leaves the buffer where it is. Any number can be in flight at once.
+    /// Shorthand for [`detached::isend(&buffer, peer, tag)`](crate::detached::isend). The buffer
+    /// stays with you, and any number of its sends can be in flight at once.
     ///
     /// # Examples
     /// ```
@@ -97,8 +103,8 @@ impl<T: Element> GuardedVec<T> {
         send(&Manner::here("isend_detached", tag), || self.into(), peer).map(Ticket::new)
     }
 
-    /// As [`isend_detached`](Self::isend_detached), for some of the elements. Writes to the
-    /// others never wait.
+    /// Shorthand for [`detached::isend(buffer.part(range)?, peer, tag)`](crate::detached::isend).
+    /// Writes to the other elements never wait.
     ///
     /// # Examples
     /// ```
@@ -123,8 +129,8 @@ impl<T: Element> GuardedVec<T> {
         send(&Manner::here("isend_range", tag), || self.input(selection), peer).map(Ticket::new)
     }
 
-    /// As [`isend_range`](Self::isend_range), but it completes only once the peer has started to
-    /// receive. Pass `..` for the whole buffer.
+    /// Shorthand for [`detached::issend(buffer.part(range)?, peer, tag)`](crate::detached::issend),
+    /// which completes only once the peer has started to receive.
     ///
     /// # Examples
     /// ```
@@ -151,14 +157,15 @@ impl<T: Element> GuardedVec<T> {
 }
 
 impl<T: AtomicElement> Shared<'_, T> {
-    /// As [`GuardedVec::isend_detached`]. [`GuardedVec::shared`] has an example.
+    /// Sends the elements as they stand at one moment of the call, while other threads go on writing
+    /// them. [`GuardedVec::shared`] has an example.
     #[track_caller]
     pub fn isend_detached(&self, peer: &impl Destination, tag: Tag) -> Result<Ticket> {
         let input = self.input(..)?;
         send(&Manner::here("isend_detached", tag), || input, peer).map(Ticket::new)
     }
 
-    /// As [`GuardedVec::isend_range`].
+    /// As [`isend_detached`](Self::isend_detached), for a range of the elements.
     ///
     /// # Examples
     /// ```

@@ -36,7 +36,8 @@ fn shards(len: usize, peers: &[Peer]) -> Vec<Message<'_>> {
     peers.iter().enumerate().map(|(shard, peer)| (peer, start(shard)..start(shard + 1))).collect()
 }
 
-/// Sends to several peers. They are ordinary messages, which any receive can take.
+/// Sends to several peers. Each is shorthand for a loop of [`detached::isend`](crate::detached::isend),
+/// with one [`InFlight`] that holds the buffer. They are ordinary messages, which any receive can take.
 impl<T: Element> GuardedVec<T> {
     /// Sends the whole buffer to each of `peers`. It is protected, or copied, only once.
     ///
@@ -111,8 +112,9 @@ impl<T: Element> GuardedVec<T> {
     }
 }
 
-/// Receives from several peers. The buffer keeps its length, and a short message leaves the rest
-/// of its share as it was.
+/// Receives from several peers. Each is shorthand for a loop of
+/// [`detached::irecv`](crate::detached::irecv), with one [`InFlight`] that holds the buffer. The
+/// buffer keeps its length, and a short message leaves the rest of its share as it was.
 impl<T: MessageType> GuardedVec<T> {
     /// Receives a message from each of `peers`, into equal parts of the buffer, in order.
     ///

@@ -5,10 +5,11 @@ use crate::error::Result;
 use crate::progress::{Handle, Outcome};
 use crate::status::Status;
 
-/// A pending operation whose buffer stays where it is, guarded at run time.
+/// A pending operation whose buffer stays with you: what a [`detached`](crate::detached) function
+/// returns. An access to the elements in flight waits for the operation.
 ///
-/// It may be dropped: the operation goes on, a receive too, and is retired as the program uses
-/// the crate. `O` is what [`wait`](Self::wait) returns: `()`, the [`Status`] of a receive, or a
+/// It may be dropped: the operation goes on, a receive too, and later calls of the crate clear it
+/// away. `O` is what [`wait`](Self::wait) returns: `()`, the [`Status`] of a receive, or a
 /// reduced value.
 ///
 /// If a receive fails, each byte of its elements is either as it was or the message's. Unless the

@@ -11,7 +11,8 @@ use crate::ops::one_message::{receive, send};
 use crate::ops::ticket::Ticket;
 use crate::status::Status;
 
-/// Starts a send.
+/// Starts a send of any [part](super#parts). The peer gets the elements as they are at the call,
+/// whatever happens to them afterwards.
 ///
 /// # Examples
 /// ```
@@ -58,7 +59,8 @@ pub fn issend<'i, T: Element>(
     send(&Manner::here("issend", tag).synchronous(), || input, peer).map(Ticket::new)
 }
 
-/// Starts a receive. A shorter message fills the start of the part, and leaves the rest as it was.
+/// Starts a receive into any [part](super#parts). An access to its elements waits for the message.
+/// A shorter message fills the start of the part, and leaves the rest as it was.
 ///
 /// # Examples
 /// ```

@@ -1,8 +1,24 @@
-//! Every operation on parts of buffers, in the detached form: the buffers stay where they are, and
-//! a [`Ticket`](crate::Ticket) stands for the operation.
+//! The operations that leave your buffers with you, and take any part of them.
 //!
-//! The ticket may be dropped. An access to elements that are in flight waits for them, and the
-//! others stay usable.
+//! There are two ways to start an operation:
+//!
+//! | call | the buffer | returns | a write in flight |
+//! |---|---|---|---|
+//! | a method, such as `v.isend(&peer, 0)` | moves into the handle | an [`InFlight`](crate::InFlight) | does not compile |
+//! | a function here, such as `detached::isend(&v, &peer, 0)` | stays with you | a [`Ticket`](crate::Ticket) | waits for the operation |
+//!
+//! The ticket may be dropped: the operation goes on. Only an access to the elements that are in
+//! flight waits, and the others stay usable.
+//!
+//! The methods that borrow a buffer are shorthand for these functions:
+//!
+//! | shorthand | for |
+//! |---|---|
+//! | `v.isend_detached(&peer, tag)` | `detached::isend(&v, &peer, tag)` |
+//! | `v.isend_range(2..9, &peer, tag)` | `detached::isend(v.part(2..9)?, &peer, tag)` |
+//! | `v.issend_range(2..9, &peer, tag)` | `detached::issend(v.part(2..9)?, &peer, tag)` |
+//! | `v.irecv_range(2..9, &peer, tag)` | `detached::irecv(v.part_mut(2..9)?, &peer, tag)` |
+//! | `isend_part` and `irecv_part`, with `ndarray` | the same, for a row, a column or a face |
 //!
 //! # Parts
 //!
@@ -21,8 +37,8 @@
 //! [`parts`](crate::GuardedVec::parts) gives an input and an output in one buffer. A message holds
 //! only the elements, so the two ends need not name them in the same way.
 //!
-//! A large range is used where it lies. Any other part is *staged*: copied once, between its
-//! elements and pooled memory that MPI is given.
+//! MPI uses a large range, or a very large block of an array, where it lies. Any other part is
+//! copied once, to or from memory that the crate keeps for MPI.
 //!
 //! ```
 //! # use guarded_mpi::{guarded_vec, mpi::traits::*};
@@ -58,8 +74,8 @@
 //! | a list of [`Strided`](crate::Strided) boxes, or of `s![]` | box `i`, as with `MPI_Alltoallw`; a rank that calls MPI itself still makes the `v` call, such as `MPI_Ialltoallv` |
 //! | any other | an equal block |
 //!
-//! If the receivers do not know the counts, see [`GuardedVec::all_to_all`](crate::GuardedVec::all_to_all)
-//! and those beside it.
+//! If the receivers do not know the counts, use [`GuardedVec::gather`](crate::GuardedVec::gather),
+//! [`all_gather`](crate::GuardedVec::all_gather) or [`all_to_all`](crate::GuardedVec::all_to_all).
 //!
 //! # Errors
 //!
