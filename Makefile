@@ -1,5 +1,6 @@
-# Each target installs MPI and libclang if they are missing.
-# MPI=openmpi, mpich, openmpi5, mpich5, intel, intel-abi or mvapich picks one; the default is the one on the PATH.
+# Each target installs MPI and libclang if they are missing: for the whole system if it may, or else under `target`.
+# MPI=openmpi, mpich, openmpi5, mpich5, intel, intel-abi, mvapich, conda-openmpi or conda-mpich picks one;
+# the default is the one on the PATH.
 # LAYER=ucx or cm picks one of Open MPI's point-to-point layers instead of ob1.
 
 RANKS ?= 2
@@ -7,10 +8,10 @@ FEATURES := --features complex,derive,ndarray,serde
 WITH_MPI := .ci/with-mpi
 export MPI LAYER
 
-.PHONY: demo run test test-mpi5 loom loom-mutants stress hosts rdma bench lint package
+.PHONY: demo run test test-mpi5 loom loom-mutants stress hosts rdma bench lint package no-root
 
-demo: EXAMPLE = table
-demo: run
+demo:
+	@.ci/demo $(RANKS) $(if $(findstring --mode,$(ARGS)),,--mode compare) $(ARGS)
 
 # make run EXAMPLE=heat RANKS=4 ARGS='--png heat.png'
 run:
@@ -19,8 +20,7 @@ run:
 
 # GUARDED_MPI_CHECK=1 make test runs the jobs under the check.
 test:
-	@$(WITH_MPI) 'command -v valgrind >/dev/null || install_packages valgrind valgrind valgrind valgrind valgrind'
-	$(WITH_MPI) cargo test $(FEATURES) $(ARGS)
+	$(WITH_MPI) 'need_valgrind;' cargo test $(FEATURES) $(ARGS)
 
 test-mpi5:
 	$(MAKE) test MPI=openmpi5
@@ -55,3 +55,7 @@ lint:
 
 package:
 	.ci/package
+
+# `make demo` and `make test` as an ordinary user with no MPI. ARGS='--test mpi' goes to the latter.
+no-root:
+	.ci/no-root '$(ARGS)'

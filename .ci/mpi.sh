@@ -1,49 +1,67 @@
 # Sourced by the other scripts: installs what is missing, and selects an MPI.
 #
-# MPI is unset for the one on the PATH, or one of: openmpi mpich openmpi5 mpich5 intel intel-abi mvapich.
+# MPI is unset for the one on the PATH, or one of:
+# openmpi mpich openmpi5 mpich5 intel intel-abi mvapich conda-openmpi conda-mpich.
 # LAYER is unset for Open MPI's ob1, or one of its other point-to-point layers: ucx cm.
 # Afterwards MPICC, MPIEXEC and CARGO_TARGET_DIR are set, and jobs stay on this machine.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 cd "$root"
+source "$root/.ci/install.sh"
 
-# install WHAT APT-PACKAGES DNF-PACKAGES PACMAN-PACKAGES ZYPPER-PACKAGES
-install_packages() {
-    local command
-    if command -v apt-get >/dev/null; then
-        command="apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq $2"
-    elif command -v dnf >/dev/null; then
-        command="dnf install -y $3"
-    elif command -v pacman >/dev/null; then
-        command="pacman -S --needed --noconfirm $4"
-    elif command -v zypper >/dev/null; then
-        command="zypper --non-interactive install $5"
-    else
-        echo "$1 is missing. Install it (on Debian: $2) and try again." >&2
-        exit 1
-    fi
-    if [ "$(id -u)" = 0 ]; then
-        echo "$1 is missing. Installing it with: $command" >&2
-        sh -c "$command" >&2
-    elif sudo -n true 2>/dev/null; then
-        echo "$1 is missing. Installing it with: sudo sh -c '$command'" >&2
-        sudo sh -c "$command" >&2
-    else
-        echo "$1 is missing. Install it, and try again:" >&2
-        echo "  sudo sh -c '$command'" >&2
-        exit 1
+has_libclang() {
+    local folder folders
+    [ -z "${LIBCLANG_PATH:-}" ] || return 0
+    IFS=: read -ra folders <<<"${LD_LIBRARY_PATH:-}"
+    for folder in /usr/lib/llvm-*/lib /usr/lib* "${folders[@]}"; do
+        compgen -G "$folder/libclang.so*" >/dev/null && return
+    done
+    return 1
+}
+
+need_libclang() {
+    local prefix=$root/target/tools/libclang
+    if ! has_libclang && must_fetch "$prefix" libclang libclang-dev clang-devel clang clang-devel; then
+        from_conda_forge "$prefix" 'libclang<23'
+        export LIBCLANG_PATH=$prefix/lib
+        # It comes without a compiler's own headers, such as stddef.h.
+        export BINDGEN_EXTRA_CLANG_ARGS="-idirafter $(cc -print-file-name=include) ${BINDGEN_EXTRA_CLANG_ARGS:-}"
     fi
 }
 
-has_libclang() {
-    [ -n "${LIBCLANG_PATH:-}" ] ||
-        compgen -G '/usr/lib/llvm-*/lib/libclang.so*' >/dev/null ||
-        compgen -G '/usr/lib*/libclang.so*' >/dev/null
+# memcheck needs the dynamic linker's symbols, which Debian keeps in another package.
+use_libc_symbols() {
+    local symbols=$root/target/tools/libc-symbols version libraries
+    version=$(dpkg-query --show --showformat '${Version}' "libc6:$(dpkg --print-architecture)") &&
+        from_apt "$symbols" "libc6-dbg=$version" || return 1
+    # Outside /usr/lib/debug, valgrind looks for them only under a library's own path.
+    libraries=$symbols$(dirname "$(realpath "$(cc -print-file-name=libc.so.6)")")
+    mkdir -p "$libraries"
+    ln -sf "$symbols"/usr/lib/debug/.build-id/*/*.debug "$libraries"
+    export VALGRIND_OPTS="--extra-debuginfo-path=$symbols ${VALGRIND_OPTS:-}"
+}
+
+need_valgrind() {
+    local prefix=$root/target/tools/valgrind
+    if command -v valgrind >/dev/null || ! must_fetch "$prefix" valgrind valgrind valgrind valgrind valgrind; then
+        return
+    fi
+    from_conda_forge "$prefix" valgrind
+    export PATH=$PATH:$prefix/bin
+    valgrind -q true &>/dev/null && return
+    command -v dpkg >/dev/null && use_libc_symbols && valgrind -q true &>/dev/null && return
+    echo "memcheck cannot start without the C library's symbols. Its test will run on valgrind's core alone." >&2
+    export GUARDED_TEST_VALGRIND_TOOL=none
+}
+
+# An MPI's runtime can come with the wrapper, and without the headers.
+can_compile_with() {
+    "$1" -include mpi.h -E -x c /dev/null >/dev/null 2>&1
 }
 
 # Fedora and SUSE keep each MPI off the PATH.
 find_mpicc() {
-    command -v "${MPICC:-mpicc}" >/dev/null && return
+    can_compile_with mpicc && return
     for folder in /usr/lib64/openmpi/bin /usr/lib64/mpi/gcc/openmpi*/bin; do
         if [ -x "$folder/mpicc" ]; then
             export PATH="$folder:$PATH" LD_LIBRARY_PATH="$folder/../lib:$folder/../lib64:${LD_LIBRARY_PATH:-}"
@@ -53,49 +71,6 @@ find_mpicc() {
     return 1
 }
 
-install_openmpi() {
-    install_packages "Open MPI" "libopenmpi-dev openmpi-bin" openmpi-devel openmpi openmpi4-devel
-}
-
-# from_pypi PREFIX REQUIREMENT...: installs wheels in PREFIX, unless they are there. It needs no root.
-from_pypi() {
-    local prefix=$1
-    shift
-    is_installed "$prefix" "$@" && return
-    python3 -c 'import ensurepip' 2>/dev/null || install_packages "Python's venv" python3-venv python3 python python3
-    echo "Installing $* from PyPI into $prefix" >&2
-    python3 -m venv --clear "$prefix"
-    "$prefix/bin/pip" install --quiet "$@" >&2
-    note_installed "$prefix" "$@"
-}
-
-# from_conda_forge PREFIX PACKAGE...: the same for conda-forge's packages. Without a conda on the
-# PATH, it fetches rattler, which is the conda project's installer as a wheel.
-from_conda_forge() {
-    local prefix=$1 conda
-    shift
-    is_installed "$prefix" "$@" && return
-    echo "Installing $* from conda-forge into $prefix" >&2
-    rm -rf "$prefix"
-    if conda=$(command -v micromamba || command -v mamba || command -v conda); then
-        "$conda" create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge "$@" >&2
-    else
-        from_pypi "$root/target/rattler" 'py-rattler>=0.28,<0.29'
-        "$root/target/rattler/bin/python" "$root/.ci/conda-forge.py" "$prefix" "$@" >&2
-    fi
-    note_installed "$prefix" "$@"
-}
-
-# The note is written last, so an installation that was cut short is made again. It names the
-# prefix, because an installation does not work once it has been moved.
-note_installed() {
-    echo "$*" >"$1/.installed"
-}
-
-is_installed() {
-    [ "$(cat "$1/.installed" 2>/dev/null)" = "$*" ]
-}
-
 # Without the library path, a program would load the system's MPI and say nothing.
 use_mpi_in() {
     export MPICC=$1/bin/mpicc MPIEXEC=$1/bin/mpiexec
@@ -103,23 +78,47 @@ use_mpi_in() {
 }
 
 command -v cc >/dev/null || install_packages "A C compiler" build-essential gcc gcc gcc
-has_libclang || install_packages libclang libclang-dev clang-devel clang clang-devel
+need_libclang
+
+openmpi_packages=("libopenmpi-dev openmpi-bin" openmpi-devel openmpi openmpi4-devel)
+mpich_packages=("libmpich-dev mpich" mpich-devel mpich mpich-devel)
+case "${MPI:-}" in
+"")
+    if [ -n "${MPICC:-}" ]; then
+        command -v "$MPICC" >/dev/null || give_up "MPICC=$MPICC is no program. Unset it to have an MPI found or fetched."
+    elif ! find_mpicc; then
+        if must_fetch "$root/target/conda-mpich/install" MPI "${openmpi_packages[@]}"; then
+            MPI=conda-mpich
+        else
+            find_mpicc
+        fi
+    fi
+    ;;
+openmpi)
+    if ! can_compile_with mpicc.openmpi && must_fetch "$root/target/conda-openmpi/install" "Open MPI" "${openmpi_packages[@]}"; then
+        MPI=conda-openmpi
+    fi
+    ;;
+mpich)
+    if ! can_compile_with mpicc.mpich && must_fetch "$root/target/conda-mpich/install" MPICH "${mpich_packages[@]}"; then
+        MPI=conda-mpich
+    fi
+    ;;
+esac
 
 prefix=$root/target/${MPI:-}/install
 case "${MPI:-}" in
 "")
-    find_mpicc || { install_openmpi && find_mpicc; }
     export MPICC=${MPICC:-mpicc} MPIEXEC=${MPIEXEC:-mpiexec}
     ;;
 openmpi | mpich) # Debian's, which install side by side
     export MPICC=mpicc.$MPI MPIEXEC=mpiexec.$MPI
-    if ! command -v "$MPICC" >/dev/null || ! "$MPICC" -include mpi.h -E -x c /dev/null >/dev/null 2>&1; then
-        if [ "$MPI" = openmpi ]; then
-            install_openmpi
-        else
-            install_packages MPICH "libmpich-dev mpich" mpich-devel mpich mpich-devel
-        fi
-    fi
+    ;;
+conda-openmpi | conda-mpich | mvapich)
+    declare -A packages=([conda-openmpi]=openmpi=5 [conda-mpich]=mpich=5 [mvapich]=mvapich=4)
+    from_conda_forge "$prefix" "${packages[$MPI]}"
+    use_mpi_in "$prefix"
+    export MPICH_CC=${MPICH_CC:-cc} OMPI_CC=${OMPI_CC:-cc} # The default is conda's compiler.
     ;;
 openmpi5 | mpich5)
     from_pypi "$prefix" "${MPI%5}>=5,<6"
@@ -135,13 +134,8 @@ intel | intel-abi) # The second is built for MPI 5's standard ABI.
         export MPICC=$root/.ci/mpicc-abi BINDGEN_EXTRA_CLANG_ARGS="-DMPI_ABI ${BINDGEN_EXTRA_CLANG_ARGS:-}"
     fi
     ;;
-mvapich)
-    from_conda_forge "$prefix" 'mvapich=4'
-    use_mpi_in "$prefix"
-    export MPICH_CC=${MPICH_CC:-cc} # The default is conda's compiler.
-    ;;
 *)
-    echo "MPI=$MPI is not one of: openmpi mpich openmpi5 mpich5 intel intel-abi mvapich" >&2
+    echo "MPI=$MPI is not one of: openmpi mpich openmpi5 mpich5 intel intel-abi mvapich conda-openmpi conda-mpich" >&2
     exit 1
     ;;
 esac

@@ -12,13 +12,14 @@ use guarded_mpi::mpi::{Rank, Tag, collective::SystemOperation, traits::*};
 use guarded_mpi::{GuardedVec, InFlight, Sending, set};
 
 const USAGE: &str = "\
-usage: table [--mode guarded|tracked|blocking|unguarded] [--keys 4] [--value-kib 1024]
-             [--requests 2000] [--put-percent 25] [--window 8] [--slow-ms 0]
+usage: table [--mode guarded|tracked|blocking|unguarded|compare] [--keys 4]
+             [--value-kib 1024] [--requests 2000] [--put-percent 25] [--window 8] [--slow-ms 0]
 
   --mode      guarded:   this crate
               tracked:   rsmpi, with hand-written tracking of the keys that are being sent
               blocking:  rsmpi's blocking send
               unguarded: rsmpi with no tracking, which tears values
+              compare:   unguarded, and then guarded
   --keys      values on each rank        --requests  gets and puts by each rank
   --window    gets outstanding at once   --slow-ms   delay before rank 0 receives each answer";
 
@@ -226,34 +227,68 @@ fn parse_options() -> Result<Options> {
     Ok(options)
 }
 
-fn report(world: SimpleCommunicator) -> Result<()> {
-    let options = parse_options()?;
-    let Outcome { gets, torn, elapsed } = run(&world, &options)?;
-    let rate = (gets as usize * options.value_kib) as f64 / 1024.0 / elapsed.as_secs_f64();
-    println!(
-        "rank {}: {gets} gets at {rate:.0} MiB/s, {torn} torn; {}",
-        world.rank(),
-        guarded_mpi::counters()
-    );
-
-    let mut totals = [0u64; 2];
-    world.all_reduce_into(&[gets, torn], &mut totals, SystemOperation::sum());
-    if world.rank() == 0 {
-        println!(
-            "{} table on {} rank(s): {} values checked, {} torn",
-            options.mode,
-            world.size(),
-            totals[0],
-            totals[1]
-        );
+impl Outcome {
+    /// Those of all ranks together.
+    fn total(self, world: &SimpleCommunicator) -> Self {
+        let ([mut gets, mut torn], mut seconds) = ([0u64; 2], 0.0);
+        world.all_reduce_into(&self.gets, &mut gets, SystemOperation::sum());
+        world.all_reduce_into(&self.torn, &mut torn, SystemOperation::sum());
+        world.all_reduce_into(&self.elapsed.as_secs_f64(), &mut seconds, SystemOperation::max());
+        Self { gets, torn, elapsed: Duration::from_secs_f64(seconds) }
     }
-    if totals[1] > 0 && options.mode != "unguarded" {
-        Err("values were torn".into())
-    } else {
-        Ok(())
+
+    fn mib_per_second(self, options: &Options) -> f64 {
+        (self.gets as usize * options.value_kib) as f64 / 1024.0 / self.elapsed.as_secs_f64()
     }
 }
 
+/// Runs one mode, and prints each rank's counters.
+fn report(world: &SimpleCommunicator, options: &Options) -> Result<Outcome> {
+    let own = run(world, options)?;
+    let (rank, rate, counters) =
+        (world.rank(), own.mib_per_second(options), guarded_mpi::counters());
+    println!("rank {rank}: {} gets at {rate:.0} MiB/s, {} torn; {counters}", own.gets, own.torn);
+
+    let total = own.total(world);
+    if rank == 0 {
+        let (mode, size, Outcome { gets, torn, .. }) = (&options.mode, world.size(), total);
+        println!("{mode} table on {size} rank(s): {gets} values checked, {torn} torn");
+    }
+    Ok(total)
+}
+
+/// Runs the same requests without the guard and with it. Returns how they went with it.
+fn compare(world: &SimpleCommunicator, options: &Options) -> Result<Outcome> {
+    let run_as = |mode: &str| run(world, &Options { mode: mode.into(), ..options.clone() });
+    let unguarded = run_as("unguarded")?.total(world);
+    let guarded = run_as("guarded")?.total(world);
+    if world.rank() == 0 {
+        let (size, kib) = (world.size(), options.value_kib);
+        println!(
+            "A table of {kib} KiB values on {size} rank(s). A put may overwrite a value while it is being sent."
+        );
+        println!("A value is torn if it arrives half old and half new.\n");
+        for (name, outcome) in [("without the guard:", unguarded), ("with the guard:", guarded)] {
+            let (Outcome { gets, torn, .. }, rate) = (outcome, outcome.mib_per_second(options));
+            println!("  {name:18} {gets} values checked, {torn} torn, at {rate:.0} MiB/s");
+        }
+        if unguarded.torn == 0 {
+            println!("\nBy luck, no put met a send. Try more ranks, or --keys 1 --put-percent 70.");
+        }
+    }
+    Ok(guarded)
+}
+
 fn main() {
-    guarded_mpi::run(report);
+    guarded_mpi::run(|world| {
+        let options = parse_options()?;
+        let total = match &*options.mode {
+            "compare" => compare(&world, &options)?,
+            _ => report(&world, &options)?,
+        };
+        if total.torn > 0 && options.mode != "unguarded" {
+            return Err("values were torn".into());
+        }
+        Ok(())
+    });
 }

@@ -58,6 +58,8 @@ fn the_table_is_never_torn_unless_it_is_unguarded() {
             .contains("checked, 0 torn")
     });
     assert!(tears, "the unguarded table showed no corruption");
+    let job = ranks(2).quiet().prints("without the guard: ").prints("checked, 0 torn, at ");
+    job.program(example("table"), ["--mode", "compare", "--requests", "60"]);
     alone().fails().prints("unknown mode").program(example("table"), ["--mode", "other"]);
 }
 

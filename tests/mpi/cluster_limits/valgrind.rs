@@ -9,10 +9,13 @@ fn enter_valgrind() {
     if std::env::var("LD_PRELOAD").is_ok_and(|libraries| libraries.contains("vgpreload")) {
         return;
     }
+    // `make test` names another where memcheck cannot start.
+    let tool = std::env::var("GUARDED_TEST_VALGRIND_TOOL").unwrap_or("memcheck".into());
     let error = std::process::Command::new("valgrind")
+        .arg(format!("--tool={tool}"))
         .args(["-q", "--px-default=allregs-at-mem-access", "--fair-sched=yes"])
         // These only shorten its start.
-        .args(["--undef-value-errors=no", "--read-inline-info=no"])
+        .args(["--memcheck:undef-value-errors=no", "--read-inline-info=no"])
         .arg(std::env::current_exe().unwrap())
         .args(std::env::args_os().skip(1))
         .exec();
