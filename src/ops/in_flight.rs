@@ -330,6 +330,7 @@ impl<T: Element> InFlight<T, Exchanging> {
     /// gathering.wait()?;
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    #[track_caller]
     pub fn input(&self) -> &[T] {
         &self.buffers().0
     }
@@ -338,6 +339,7 @@ impl<T: Element> InFlight<T, Exchanging> {
 impl<T: Element> Deref for InFlight<T, Sending> {
     type Target = [T];
 
+    #[track_caller]
     fn deref(&self) -> &[T] {
         self.buffers()
     }

@@ -132,6 +132,7 @@ impl<T: MessageType> Persistent<T, Receiving> {
 impl<T: Element, K> Deref for Persistent<T, K> {
     type Target = [T];
 
+    #[track_caller]
     fn deref(&self) -> &[T] {
         &self.buffer
     }
@@ -233,6 +234,7 @@ impl<T: Element> InFlight<T, Started<Receiving>> {
 impl<T: Element> Deref for InFlight<T, Started<Sending>> {
     type Target = [T];
 
+    #[track_caller]
     fn deref(&self) -> &[T] {
         self.buffers()
     }

@@ -108,6 +108,7 @@ fn fingerprint(from: Rank, to: Rank) -> u64 {
 
 /// What is wrong with the lists, in the same words on every rank.
 #[cold]
+#[track_caller]
 fn first_fault(
     comm: &(impl Communicator + ?Sized),
     sources: &[Rank],

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::linger::Describe;
 use super::pace::{BURST, wait_in_bursts};
 use super::waiter::{Origin, Waiter};
-use super::{checking, helpers, pending};
+use super::{checking, helpers, pending, user_line};
 use crate::check::Awaited;
 use crate::config::OnConflict;
 use crate::error::{Error, ErrorKind, Result};
@@ -86,7 +86,8 @@ impl Describe for &Access {
     fn awaited(&self, permit: &Permit) -> Option<Vec<Awaited>> {
         // Any other wait ends after the patience.
         let slot = self.receive.get().filter(|_| self.intent != Intent::Receive)?;
-        let how = format_args!("has an access at {} that waits for", self.site);
+        let place = user_line::describe(self.site);
+        let how = format_args!("has an access {place} that waits for");
         Some(vec![checking::awaited(permit, slot, &how)?])
     }
 

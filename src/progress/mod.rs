@@ -25,6 +25,7 @@ mod receive_order;
 mod start_operation;
 mod summary;
 mod unseen_failures;
+mod user_line;
 mod waiter;
 
 pub(crate) use admit::{admit, admit_all, expose, ready_for_slice};

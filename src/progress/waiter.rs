@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use super::linger::longest_in_operator;
-use super::summary;
+use super::{summary, user_line};
 use crate::config::{OnConflict, SETTINGS};
 use crate::counters::{DIVERTS, NANOS_BLOCKED, WAITS};
 use crate::guard::{Blocker, Decision, Slot, Stance};
@@ -31,7 +31,7 @@ pub(super) enum Origin {
 impl std::fmt::Display for Origin {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
-            Self::Safe(site) => write!(f, "at {site}"),
+            Self::Safe(site) => f.write_str(&user_line::describe(site)),
             Self::Raw { thread } => write!(f, "through a raw pointer on thread {thread}"),
         }
     }

@@ -64,4 +64,5 @@ mod support;
 mod threading;
 mod unknown_counts;
 mod usage;
+mod user_lines;
 mod zeroed;
