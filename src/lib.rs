@@ -120,6 +120,8 @@ pub use ops::{
 pub use ops::{MaybeInFlight, OptionalPeer, PersistentPart};
 pub use progress::{initialize, max_tag, progress, reinstall_fault_handler, run, wait_all};
 pub use status::{ANY_TAG, Status};
+#[cfg(feature = "ndarray")]
+pub use vec::GuardedArray;
 pub use vec::{AtomicElement, GuardedVec, IntoIter, PartIndex, Shared, Strided};
 pub use vec::{Drain, ExtractIf, Splice};
 

@@ -14,6 +14,8 @@ mod lattice;
 mod memory;
 mod outgoing;
 mod part;
+#[cfg(feature = "ndarray")]
+mod plain_view;
 mod region;
 mod rotation;
 mod selection;

@@ -262,6 +262,8 @@ impl Outgoing {
                     gather(region.block(), views, (part.selection(), part.size()), target, len);
                 }),
                 Source::Slice(source, _) => copy(*source, target, len),
+                #[cfg(feature = "ndarray")]
+                Source::View(view) => view.copy_to(target),
                 Source::Packed(_) | Source::Nowhere => {}
             }
         }

@@ -4,6 +4,8 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
 
+#[cfg(feature = "ndarray")]
+use super::plain_view::PlainView;
 use super::region::Region;
 use super::selection::Selection;
 use super::staging::{Limit, Staging};
@@ -128,6 +130,9 @@ pub(super) enum Source<'a> {
     Buffer(Loan<'a>),
     /// Memory that is readable for `'a`.
     Slice(*const u8, PhantomData<&'a [u8]>),
+    /// The same, at any strides.
+    #[cfg(feature = "ndarray")]
+    View(Box<PlainView>),
     /// It has been written already, and is the operation's to keep.
     Packed(Box<Staging>),
     /// For an output that is no buffer's, or a part of no elements.
@@ -169,6 +174,13 @@ impl<'a> Part<'a> {
     #[inline(always)]
     pub(super) unsafe fn of_slice<T>(start: *const T, count: usize) -> Self {
         Self::first::<T>(Source::Slice(start.cast(), PhantomData), count, Role::Send)
+    }
+
+    /// # Safety
+    /// As for `of_slice`, for the `count` elements of `view`.
+    #[cfg(feature = "ndarray")]
+    pub(super) unsafe fn of_view<T>(view: PlainView, count: usize) -> Self {
+        Self::first::<T>(Source::View(Box::new(view)), count, Role::Send)
     }
 
     /// Leaves a part of no elements. Where only a slow path needs the part in memory, passing it

@@ -13,15 +13,33 @@ use crate::error::Result;
 /// Elements that an operation reads. They are borrowed only until the call returns.
 ///
 /// It comes from [`GuardedVec::part`](crate::GuardedVec::part), from [`packed`](Self::packed), or
-/// by `into` from a reference to a whole `GuardedVec`, a slice, an array or a `Vec`. All but a
-/// `GuardedVec` are copied, once.
+/// by `into` from a reference to a whole `GuardedVec`, a slice, an array, a `Vec` or one value. With
+/// the `ndarray` feature, it also comes from a `GuardedArray`, and from any plain array or view.
+/// What is not guarded is copied, once.
+///
+/// # Examples
+/// ```
+/// # use guarded_mpi::{detached, mpi::traits::*};
+/// # let universe = guarded_mpi::initialize()?;
+/// # let world = universe.world();
+/// # let me = world.this_process();
+/// detached::isend(&7, &me, 0)?;
+/// assert_eq!(me.receive_vec::<i32>().0, [7]);
+/// # #[cfg(feature = "ndarray")] {
+/// let plain = guarded_mpi::ndarray::array![[1, 2], [3, 4]];
+/// detached::isend(plain.column(1), &me, 0)?;
+/// assert_eq!(me.receive_vec::<i32>().0, [2, 4]);
+/// # }
+/// # Ok::<(), guarded_mpi::Error>(())
+/// ```
 #[must_use = "it only names elements; pass it to an operation"]
 pub struct Input<'a, T>(Part<'a>, PhantomData<&'a [T]>);
 
 /// Elements that an operation writes. An access to them waits until it has.
 ///
 /// It comes from [`GuardedVec::part_mut`](crate::GuardedVec::part_mut), or by `into` from a
-/// mutable reference to a whole `GuardedVec`.
+/// mutable reference to a whole `GuardedVec`; a `GuardedArray` has both too. For any other memory,
+/// see [`with_plain`](Self::with_plain).
 #[must_use = "it only names elements; pass it to an operation"]
 pub struct Output<'a, T>(Part<'a>, PhantomData<&'a mut [T]>);
 
@@ -42,6 +60,25 @@ impl<'a, T: Element> Input<'a, T> {
     pub(crate) unsafe fn copied(start: NonNull<T>, count: usize) -> Self {
         // SAFETY: the caller's promise.
         Self(unsafe { Part::of_slice(start.as_ptr(), count) }, PhantomData)
+    }
+
+    /// `axes` are lengths and strides in elements, from the one that runs fastest in the message.
+    ///
+    /// # Safety
+    /// As for `copied`, for the elements that they reach from `first`. Their number, and the bytes
+    /// from any to another, must fit an `isize`.
+    #[cfg(feature = "ndarray")]
+    pub(crate) unsafe fn viewed(
+        first: *const T,
+        axes: impl Iterator<Item = (usize, isize)> + Clone,
+    ) -> Self {
+        let count = axes.clone().map(|(len, _)| len).product();
+        if count == 0 {
+            return Self::from(&[]);
+        }
+        let view = super::plain_view::PlainView::new(first, axes);
+        // SAFETY: the caller's promise.
+        Self(unsafe { Part::of_view::<T>(view, count) }, PhantomData)
     }
 
     /// Divides the elements among the peers of a variable-count collective: `counts[0]` for the
@@ -130,6 +167,27 @@ impl<'a, T: Element> From<&'a Vec<T>> for Input<'a, T> {
     #[inline]
     fn from(elements: &'a Vec<T>) -> Self {
         elements.as_slice().into()
+    }
+}
+
+impl<'a, T: Element> From<&'a Box<[T]>> for Input<'a, T> {
+    #[inline]
+    fn from(elements: &'a Box<[T]>) -> Self {
+        Self::from(&elements[..])
+    }
+}
+
+impl<'a, T: Element> From<&'a mut [T]> for Input<'a, T> {
+    #[inline]
+    fn from(elements: &'a mut [T]) -> Self {
+        Self::from(&*elements)
+    }
+}
+
+impl<'a, T: Element> From<&'a T> for Input<'a, T> {
+    #[inline]
+    fn from(element: &'a T) -> Self {
+        std::slice::from_ref(element).into()
     }
 }
 

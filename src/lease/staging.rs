@@ -41,7 +41,8 @@ impl Lines {
 /// What `bytes` count towards the staging limit.
 #[inline]
 pub(super) fn charge_for(bytes: usize) -> usize {
-    bytes.next_multiple_of(size_of::<Line>())
+    // A view that repeats its elements can have more bytes than any memory.
+    bytes.min(isize::MAX as usize).next_multiple_of(size_of::<Line>())
 }
 
 /// Whether `bytes` more are within the staging limit.
@@ -62,7 +63,7 @@ pub(crate) enum Limit {
 /// For an operation with parts of `lens`.
 #[inline]
 pub(crate) fn limit_for(lens: [usize; 2]) -> Limit {
-    let [input, output] = lens.map(|len| charge_for(len.min(isize::MAX as usize)));
+    let [input, output] = lens.map(charge_for);
     let own = input.saturating_add(output);
     // Past `isize::MAX` it could not be allocated either.
     let is_alone = own > SETTINGS.staging_limit() && own <= isize::MAX as usize;

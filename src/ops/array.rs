@@ -1,17 +1,22 @@
-//! Sends and receives of array parts.
+//! Sends and receives of array parts, and persistent requests for them.
 
-use ndarray::{IntoDimension, SliceArg};
+#![expect(clippy::type_complexity, reason = "aliases would hide the signatures")]
+
+use ndarray::{Dimension, IntoDimension, Order, SliceArg};
 
 use mpi::Tag;
 use mpi::traits::{Destination, Source};
 
+use super::handle_kinds::{Receiving, Sending};
 use super::one_message::{receive, send};
+use super::persistent_part::{PersistentPart, Whole, start_all};
 use super::ticket::Ticket;
+use crate::calls::Route;
 use crate::calls::point_to_point::Manner;
 use crate::element::{Element, MessageType};
-use crate::error::Result;
+use crate::error::{BufferError, Result};
 use crate::status::Status;
-use crate::vec::GuardedVec;
+use crate::vec::{GuardedArray, GuardedVec, PartIndex};
 
 /// With the `ndarray` feature. `shape` and `part` are as for [`view_part`](Self::view_part),
 /// without negative steps. The message holds the part's elements in row-major order.
@@ -77,5 +82,79 @@ impl<T: Element> GuardedVec<T> {
         let selection = self.select_in_order(shape.into_dimension(), part)?;
         receive(&Manner::here("irecv_part", tag), || self.output(selection), peer)
             .map(Ticket::receiving)
+    }
+}
+
+impl<T: Element, D: Dimension> Whole<T> for GuardedArray<T, D> {
+    fn elements(&self) -> &GuardedVec<T> {
+        self.buffer()
+    }
+
+    fn elements_mut(&mut self) -> &mut GuardedVec<T> {
+        self.buffer_mut()
+    }
+
+    fn arrangement(&self) -> (&[usize], bool) {
+        (self.shape(), self.order().is_column_major())
+    }
+}
+
+/// Persistent requests, which serve any array of this shape and order.
+///
+/// # Examples
+/// ```
+/// # use guarded_mpi::mpi::traits::*;
+/// # let universe = guarded_mpi::initialize()?;
+/// # let world = universe.world();
+/// # let neighbour = world.this_process();
+/// use guarded_mpi::{GuardedArray, ndarray::s};
+///
+/// let mut field = GuardedArray::from_shape_fn((2, 4), |(_, column)| column);
+/// let edge = field.send_init_part(s![.., -2], &neighbour, 0)?;
+/// let ghost = field.recv_init_part(s![.., 0], &neighbour, 0)?;
+/// ghost.start(&mut field)?;
+/// edge.start(&field)?;
+/// assert_eq!(field[[1, 0]], 2);
+///
+/// field[[1, 2]] = 9;
+/// field.start_parts(&[edge], &[ghost])?;
+/// assert_eq!(field[[1, 0]], 9);
+/// # Ok::<(), guarded_mpi::Error>(())
+/// ```
+impl<T: Element, D: Dimension> GuardedArray<T, D> {
+    /// As [`GuardedVec::send_init_part`].
+    pub fn send_init_part<'a>(
+        &self,
+        part: impl PartIndex<'a, (D, Order)>,
+        peer: &impl Destination,
+        tag: Tag,
+    ) -> Result<PersistentPart<T, Sending, Self>> {
+        Ok(PersistentPart::bind(self, &part.select(self.frame())?, Route::to::<T>(peer, tag)?))
+    }
+
+    /// As [`GuardedVec::recv_init_part`].
+    pub fn recv_init_part<'a>(
+        &self,
+        part: impl PartIndex<'a, (D, Order)>,
+        peer: &impl Source,
+        tag: Tag,
+    ) -> Result<PersistentPart<T, Receiving, Self>>
+    where
+        T: MessageType,
+    {
+        Ok(PersistentPart::bind(self, &part.select(self.frame())?, Route::from::<T>(peer, tag)?))
+    }
+
+    /// As [`GuardedVec::start_parts`].
+    #[track_caller]
+    pub fn start_parts(
+        &mut self,
+        sends: &[PersistentPart<T, Sending, Self>],
+        receives: &[PersistentPart<T, Receiving, Self>],
+    ) -> Result<(Vec<Ticket>, Vec<Ticket<Status>>), BufferError<(Vec<Ticket>, Vec<Ticket<Status>>)>>
+    where
+        T: MessageType,
+    {
+        start_all(self, sends, receives)
     }
 }

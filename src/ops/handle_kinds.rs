@@ -97,6 +97,12 @@ pub enum Exchanging {}
 #[derive(Debug)]
 pub struct Started<K>(PhantomData<K>);
 
+/// An operation of kind `K` that holds a [`GuardedArray`](crate::GuardedArray) of dimension `D` for each buffer. `wait`
+/// returns what it does for `K`, with the shapes.
+#[cfg(feature = "ndarray")]
+#[derive(Debug)]
+pub struct Shaped<K, D>(PhantomData<(K, D)>);
+
 kinds! {
     Sending: GuardedVec<T> => GuardedVec<T> {
         output: |buffer, _| refreshed(buffer),

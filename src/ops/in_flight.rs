@@ -6,6 +6,8 @@ use std::fmt;
 use std::ops::Deref;
 use std::sync::{Arc, Mutex};
 
+#[cfg(feature = "ndarray")]
+use super::handle_kinds::Shaped;
 use super::handle_kinds::{Collecting, Either, Exchanging, Kind, Receiving, Sending};
 use super::test_result::Tested;
 use crate::element::Element;
@@ -231,6 +233,25 @@ fn with_hint_for_a_clone(error: Error) -> Error {
     match error.kind() {
         kind @ ErrorKind::Truncated => Error::new(kind, format_args!("{error} {HINT}")),
         _ => error,
+    }
+}
+
+#[cfg(feature = "ndarray")]
+impl<T: Element, K: Kind, D> InFlight<T, Shaped<K, D>>
+where
+    Shaped<K, D>: Kind,
+{
+    /// The same operation, with its buffers inside the arrays that `shape` makes of them.
+    pub(super) fn wrap(
+        launched: Launched<T, K>,
+        shape: impl FnOnce(K::Buffers<T>) -> <Shaped<K, D> as Kind>::Buffers<T>,
+    ) -> Launched<T, Shaped<K, D>> {
+        match launched.map_err(BufferError::into_parts) {
+            Ok(InFlight { handle, buffers }) => {
+                Ok(Self { handle, buffers: Held::Here(shape(buffers.take())) })
+            }
+            Err((error, buffers)) => Err(BufferError::new(error, shape(buffers))),
+        }
     }
 }
 

@@ -20,6 +20,8 @@ mod send;
 pub mod serialized;
 pub mod set;
 mod several_peers;
+#[cfg(feature = "ndarray")]
+mod shaped;
 mod sparse;
 mod test_result;
 mod ticket;

@@ -12,7 +12,7 @@ use super::handle_kinds::{Receiving, Sending};
 use super::ticket::Ticket;
 use crate::calls::Route;
 use crate::element::{Element, MessageType};
-use crate::error::{BufferError, Result};
+use crate::error::{BufferError, Result, ensure};
 use crate::label::Call;
 use crate::lease::{Input, Selection};
 use crate::status::Status;
@@ -23,7 +23,8 @@ use crate::vec::{GuardedVec, PartIndex};
 /// `K` is [`Sending`] or [`Receiving`]. Unlike a [`Persistent`](crate::Persistent) it holds no
 /// buffer. Each start borrows one, and acts as [`detached::isend`](crate::detached::isend) or
 /// [`irecv`](crate::detached::irecv) does on that part of it. So one request serves both buffers
-/// of a solver that swaps them. It can outlive its communicator, as a `Persistent` can.
+/// of a solver that swaps them. It can outlive its communicator, as a `Persistent` can. `B` is what
+/// it borrows: a `GuardedVec`, or a `GuardedArray` of the shape and order that it was made for.
 ///
 /// # Examples
 /// ```
@@ -42,12 +43,40 @@ use crate::vec::{GuardedVec, PartIndex};
 /// }
 /// # Ok::<(), guarded_mpi::Error>(())
 /// ```
-pub struct PersistentPart<T, K> {
+pub struct PersistentPart<T, K, B = GuardedVec<T>> {
     /// Boxed, because MPI's handles differ in size between libraries.
     route: Box<Route>,
     selection: Selection<'static>,
-    kind: PhantomData<(T, K)>,
+    /// As [`Whole::arrangement`] gives it.
+    arrangement: (Box<[usize]>, bool),
+    kind: PhantomData<(T, K, fn() -> B)>,
 }
+
+/// What a request names a part of.
+pub(super) trait Whole<T> {
+    fn elements(&self) -> &GuardedVec<T>;
+
+    /// The caller must leave their number as it is.
+    fn elements_mut(&mut self) -> &mut GuardedVec<T>;
+
+    /// The shape of an array, and whether it is in Fortran's order.
+    fn arrangement(&self) -> (&[usize], bool) {
+        (&[], false)
+    }
+}
+
+impl<T> Whole<T> for GuardedVec<T> {
+    fn elements(&self) -> &Self {
+        self
+    }
+
+    fn elements_mut(&mut self) -> &mut Self {
+        self
+    }
+}
+
+/// The tickets of some sends, and of some receives.
+pub(super) type Tickets = (Vec<Ticket>, Vec<Ticket<Status>>);
 
 impl<T: Element> GuardedVec<T> {
     /// Makes a [`PersistentPart`] that sends `part`. An open range ends at the present length.
@@ -60,7 +89,7 @@ impl<T: Element> GuardedVec<T> {
         peer: &impl Destination,
         tag: Tag,
     ) -> Result<PersistentPart<T, Sending>> {
-        Ok(PersistentPart::bind(&part.select(self.len())?, Route::to::<T>(peer, tag)?))
+        Ok(PersistentPart::bind(self, &part.select(self.len())?, Route::to::<T>(peer, tag)?))
     }
 }
 
@@ -75,7 +104,7 @@ impl<T: MessageType> GuardedVec<T> {
         peer: &impl Source,
         tag: Tag,
     ) -> Result<PersistentPart<T, Receiving>> {
-        Ok(PersistentPart::bind(&part.select(self.len())?, Route::from::<T>(peer, tag)?))
+        Ok(PersistentPart::bind(self, &part.select(self.len())?, Route::from::<T>(peer, tag)?))
     }
 
     /// Starts each of `sends` and then each of `receives` on this buffer, and returns their
@@ -105,52 +134,75 @@ impl<T: MessageType> GuardedVec<T> {
         receives: &[PersistentPart<T, Receiving>],
     ) -> Result<(Vec<Ticket>, Vec<Ticket<Status>>), BufferError<(Vec<Ticket>, Vec<Ticket<Status>>)>>
     {
-        let mut tickets = (Vec::with_capacity(sends.len()), Vec::with_capacity(receives.len()));
-        match self.start_each(sends, receives, &mut tickets) {
-            Ok(()) => Ok(tickets),
-            Err(error) => Err(BufferError::new(error, tickets)),
-        }
-    }
-
-    #[track_caller]
-    fn start_each(
-        &mut self,
-        sends: &[PersistentPart<T, Sending>],
-        receives: &[PersistentPart<T, Receiving>],
-        (sending, receiving): &mut (Vec<Ticket>, Vec<Ticket<Status>>),
-    ) -> Result<()> {
-        sends.iter().try_for_each(|send| send.check_bounds(self))?;
-        receives.iter().try_for_each(|receive| receive.check_bounds(self))?;
-        for send in sends {
-            sending.push(send.start(self)?);
-        }
-        for receive in receives {
-            receiving.push(receive.start(self)?);
-        }
-        Ok(())
+        start_all(self, sends, receives)
     }
 }
 
-impl<T: Element, K> PersistentPart<T, K> {
-    fn bind(selection: &Selection<'_>, route: Route) -> Self {
-        let route = Box::new(route.limited());
-        Self { route, selection: selection.to_owned(), kind: PhantomData }
-    }
-
-    fn check_bounds(&self, buffer: &GuardedVec<T>) -> Result<()> {
-        Selection::resolve(self.selection.hull(), buffer.len()).map(drop)
+#[track_caller]
+pub(super) fn start_all<T: MessageType, B: Whole<T>>(
+    whole: &mut B,
+    sends: &[PersistentPart<T, Sending, B>],
+    receives: &[PersistentPart<T, Receiving, B>],
+) -> Result<Tickets, BufferError<Tickets>> {
+    let mut tickets = (Vec::with_capacity(sends.len()), Vec::with_capacity(receives.len()));
+    match start_each(whole, sends, receives, &mut tickets) {
+        Ok(()) => Ok(tickets),
+        Err(error) => Err(BufferError::new(error, tickets)),
     }
 }
 
-impl<T: Element> PersistentPart<T, Sending> {
+#[track_caller]
+fn start_each<T: MessageType, B: Whole<T>>(
+    whole: &mut B,
+    sends: &[PersistentPart<T, Sending, B>],
+    receives: &[PersistentPart<T, Receiving, B>],
+    (sending, receiving): &mut Tickets,
+) -> Result<()> {
+    sends.iter().try_for_each(|send| send.check_fit(whole))?;
+    receives.iter().try_for_each(|receive| receive.check_fit(whole))?;
+    for send in sends {
+        sending.push(send.start(whole)?);
+    }
+    for receive in receives {
+        receiving.push(receive.start(whole)?);
+    }
+    Ok(())
+}
+
+#[expect(private_bounds, reason = "sealed")]
+impl<T: Element, K, B: Whole<T>> PersistentPart<T, K, B> {
+    pub(super) fn bind(whole: &B, selection: &Selection<'_>, route: Route) -> Self {
+        let (route, (shape, is_column_major)) = (Box::new(route.limited()), whole.arrangement());
+        let arrangement = (shape.into(), is_column_major);
+        Self { route, selection: selection.to_owned(), arrangement, kind: PhantomData }
+    }
+
+    fn check_fit(&self, whole: &B) -> Result<()> {
+        let (made_for, given) = ((&*self.arrangement.0, self.arrangement.1), whole.arrangement());
+        let describe = |(shape, is_column_major): (&[usize], bool)| {
+            format!("{shape:?} in {} order", if is_column_major { "Fortran's" } else { "C's" })
+        };
+        ensure!(
+            made_for == given,
+            InvalidLength,
+            "the request is for an array of shape {}, not {}",
+            describe(made_for),
+            describe(given)
+        );
+        Selection::resolve(self.selection.hull(), whole.elements().len()).map(drop)
+    }
+}
+
+#[expect(private_bounds, reason = "sealed")]
+impl<T: Element, B: Whole<T>> PersistentPart<T, Sending, B> {
     /// Starts to send the part of `buffer`.
     ///
     /// # Errors
-    /// If `buffer` is too short for the part, or as any send fails.
+    /// If `buffer` is too short for the part or has another shape, or as any send fails.
     #[track_caller]
-    pub fn start(&self, buffer: &GuardedVec<T>) -> Result<Ticket> {
-        self.check_bounds(buffer)?;
-        self.start_from(buffer.input(self.selection.borrowed()))
+    pub fn start(&self, buffer: &B) -> Result<Ticket> {
+        self.check_fit(buffer)?;
+        self.start_from(buffer.elements().input(self.selection.borrowed()))
     }
 
     /// Starts to send all of `input` in place of the part, to the same peer with the same tag.
@@ -177,21 +229,22 @@ impl<T: Element> PersistentPart<T, Sending> {
     }
 }
 
-impl<T: MessageType> PersistentPart<T, Receiving> {
+#[expect(private_bounds, reason = "sealed")]
+impl<T: MessageType, B: Whole<T>> PersistentPart<T, Receiving, B> {
     /// Starts to receive into the part of `buffer`.
     ///
     /// # Errors
-    /// If `buffer` is too short for the part, the part names an element twice, or as any receive
+    /// If `buffer` is too short for the part or has another shape, the part names an element twice, or as any receive
     /// fails.
     #[track_caller]
-    pub fn start(&self, buffer: &mut GuardedVec<T>) -> Result<Ticket<Status>> {
-        self.check_bounds(buffer)?;
-        let output = buffer.output(self.selection.borrowed());
+    pub fn start(&self, buffer: &mut B) -> Result<Ticket<Status>> {
+        self.check_fit(buffer)?;
+        let output = buffer.elements_mut().output(self.selection.borrowed());
         self.route.receive(Call::here("a persistent receive"), output).map(Ticket::receiving)
     }
 }
 
-impl<T, K> fmt::Debug for PersistentPart<T, K> {
+impl<T, K, B> fmt::Debug for PersistentPart<T, K, B> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("PersistentPart")
             .field("count", &self.selection.count())

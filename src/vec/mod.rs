@@ -9,12 +9,15 @@ mod edit;
 mod iter;
 mod packed;
 mod part;
+mod plain_output;
 mod raw;
 mod remove;
 mod shared;
 mod strided;
 mod traits;
 
+#[cfg(feature = "ndarray")]
+pub use array::GuardedArray;
 pub use iter::IntoIter;
 pub use part::PartIndex;
 pub use raw::GuardedVec;

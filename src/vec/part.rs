@@ -8,9 +8,9 @@ use crate::element::{Element, MessageType};
 use crate::error::Result;
 use crate::lease::{Input, Output, Selection};
 
-pub(crate) trait Select<'a> {
-    /// Checks the part against a buffer of `len` elements.
-    fn select(self, len: usize) -> Result<Selection<'a>>;
+pub(crate) trait Select<'a, S = usize> {
+    /// Checks the part against the length of a buffer, or the shape and order of an array.
+    fn select(self, whole: S) -> Result<Selection<'a>>;
 }
 
 /// Names some elements of a buffer, and their order in a message. Only this crate implements it.
@@ -23,13 +23,17 @@ pub(crate) trait Select<'a> {
 /// | a slice, array or `Vec` of `Strided`, by reference | each box in turn; in a variable-count collective, a box for each peer |
 /// | a slice, array or `Vec` of `usize`, by reference | the element at each index in turn |
 ///
+/// With the `ndarray` feature, a part of a `GuardedArray` is an `s![]`, an array with a range for
+/// each axis, or a list of either. `S` is then that array's shape and order, and otherwise a buffer's length.
+///
 /// An input may name an element twice, and an output may not.
 #[expect(private_bounds, reason = "sealed")]
 #[diagnostic::on_unimplemented(
     message = "`{Self}` does not name a part of a buffer",
-    note = "a part is a range, a `Strided`, or a reference to a list of indices or of ranges"
+    note = "a part of a `GuardedVec` is a range, a `Strided`, or a reference to a list of those or of indices",
+    note = "a part of a `GuardedArray` is an `s![]`, an array with a range for each axis, or a reference to a list of those"
 )]
-pub trait PartIndex<'a>: Select<'a> {}
+pub trait PartIndex<'a, S = usize>: Select<'a, S> {}
 
 macro_rules! part_indices {
     ($([$($generics:tt)*] $index:ty: |$part:ident, $len:ident| $select:expr;)*) => {$(

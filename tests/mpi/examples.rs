@@ -86,6 +86,18 @@ fn the_stencil_is_the_same_on_any_number_of_ranks() {
 }
 
 #[test]
+#[cfg(feature = "ndarray")]
+fn the_transpose_checks_out_on_any_number_of_ranks() {
+    // With a size of 1, some pencils are empty. With 163, each has over 16 MiB.
+    for (count, size, grid) in
+        [(1, 9, "1 x 1"), (2, 163, "2 x 1"), (3, 1, "3 x 1"), (4, 9, "2 x 2")]
+    {
+        let job = ranks(count).quiet().prints(format!("there and back on {grid} ranks"));
+        job.program(example("transpose"), ["--size", &size.to_string()]);
+    }
+}
+
+#[test]
 fn threads_send_whole_snapshots() {
     ranks(2).prints_times("100 whole snapshots", 2).program(example("threads"), NO_ARGUMENTS);
 }

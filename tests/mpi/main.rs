@@ -27,6 +27,8 @@ mod exposure;
 mod failing;
 mod finalize;
 mod growth;
+#[cfg(feature = "ndarray")]
+mod guarded_arrays;
 mod job;
 mod late_peers;
 mod layouts;
@@ -41,6 +43,7 @@ mod overruns;
 mod parts;
 mod passing_by;
 mod persistent_parts;
+mod plain_memory;
 mod portability;
 mod program_code;
 mod ranges;

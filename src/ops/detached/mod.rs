@@ -31,7 +31,8 @@
 //! | several ranges | `v.part(&[6..9, 0..2])?` | `v.part_mut(&[6..9, 0..2])?` |
 //! | a column or a face: see [`Strided`](crate::Strided) | `v.part(&face)?` | `v.part_mut(&face)?` |
 //! | a list of indices | `v.part(&[7, 0, 3])?` | `v.part_mut(&[7, 0, 3])?` |
-//! | a slice, an array or a `Vec` | `&values` | |
+//! | a part of a `GuardedArray` | `a.part(s![.., 1])?` | `a.part_mut(s![.., 0])?` |
+//! | one value, a slice, an array, a `Vec`, or an `ndarray` array or view | `&values` | [`Output::with_plain`](crate::Output::with_plain) |
 //! | what a closure pushes | [`Input::packed`](crate::Input::packed) | |
 //!
 //! [`parts`](crate::GuardedVec::parts) gives an input and an output in one buffer. A message holds

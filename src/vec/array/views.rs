@@ -1,16 +1,16 @@
-//! Views of a buffer as a row-major `ndarray` array.
+//! Views of a buffer as an `ndarray` array.
 
 use ndarray::{
-    ArrayView, ArrayViewMut, Axis, Dimension, IntoDimension, RawArrayViewMut, SliceArg,
-    SliceInfoElem,
+    ArrayView, ArrayViewMut, Axis, Dimension, IntoDimension, Order, RawArrayViewMut, ShapeBuilder,
+    SliceArg, SliceInfoElem,
 };
 
-use super::raw::GuardedVec;
 use crate::element::Element;
 use crate::error::{Result, ensure};
 use crate::lease::{Lattice, Selection};
+use crate::vec::raw::GuardedVec;
 
-/// The elements of a part of the array at `base`, in ascending order.
+/// The elements of a part of the row-major array at `base`, in ascending order.
 fn lattice<T, D: Dimension>(mut view: RawArrayViewMut<T, D>, base: *const T) -> Lattice {
     if view.is_empty() {
         return Lattice::new(0, [(0, 1)]);
@@ -25,17 +25,20 @@ fn lattice<T, D: Dimension>(mut view: RawArrayViewMut<T, D>, base: *const T) -> 
     Lattice::new(start, axes.map(|(&len, &stride)| (len, stride as usize)))
 }
 
-/// Finds what `ndarray` would panic on.
-fn check_part(shape: &[usize], part: &[SliceInfoElem]) -> Result<()> {
-    let axes: Vec<_> = part.iter().filter(|element| !element.is_new_axis()).collect();
+pub(super) fn check_axes(of_part: usize, of_array: usize) -> Result<()> {
     ensure!(
-        axes.len() == shape.len(),
+        of_part == of_array,
         OutOfBounds,
-        "the part has {} axes, and the array {}",
-        axes.len(),
-        shape.len()
+        "the part has {of_part} axes, and the array {of_array}"
     );
-    for (element, &len) in axes.into_iter().zip(shape) {
+    Ok(())
+}
+
+/// Finds what `ndarray` would panic on.
+pub(super) fn check_part(shape: &[usize], part: &[SliceInfoElem]) -> Result<()> {
+    let axes = part.iter().filter(|element| !element.is_new_axis());
+    check_axes(axes.clone().count(), shape.len())?;
+    for (element, &len) in axes.zip(shape) {
         let within = |index: isize| index.unsigned_abs() <= len;
         let is_valid = match *element {
             SliceInfoElem::Index(index) => within(index) && index != len as isize,
@@ -50,9 +53,10 @@ fn check_part(shape: &[usize], part: &[SliceInfoElem]) -> Result<()> {
 }
 
 /// With the `ndarray` feature. `shape` is row-major and must cover the buffer exactly, and `part`
-/// comes from [`ndarray::s!`]. Anything else is an error.
+/// comes from [`ndarray::s!`]. Anything else is an error. A [`GuardedArray`](crate::GuardedArray)
+/// remembers its shape instead.
 impl<T: Element> GuardedVec<T> {
-    fn check_shape<D: Dimension>(&self, shape: D) -> Result<D> {
+    pub(super) fn check_shape<D: Dimension>(&self, shape: D) -> Result<D> {
         let is_addressable = shape
             .slice()
             .iter()
@@ -70,15 +74,19 @@ impl<T: Element> GuardedVec<T> {
 
     fn select<D: Dimension, I: SliceArg<D>>(
         &self,
-        shape: D,
+        (shape, order): (D, Order),
         part: I,
     ) -> Result<(RawArrayViewMut<T, I::OutDim>, Selection<'static>)> {
         let shape = self.check_shape(shape)?;
         check_part(shape.slice(), part.as_ref())?;
         // SAFETY: the shape covers exactly the buffer's elements, and nothing is dereferenced.
-        let whole = unsafe { RawArrayViewMut::from_shape_ptr(shape, self.start()) };
+        let whole = unsafe {
+            RawArrayViewMut::from_shape_ptr(shape.set_f(order.is_column_major()), self.start())
+        };
         let view = whole.slice_move(part);
-        let selection = Selection::lattice(lattice(view.clone(), self.start()), self.len())?;
+        let row_major =
+            if order.is_row_major() { view.clone() } else { view.clone().reversed_axes() };
+        let selection = Selection::lattice(lattice(row_major, self.start()), self.len())?;
         Ok((view, selection))
     }
 
@@ -88,7 +96,7 @@ impl<T: Element> GuardedVec<T> {
         shape: D,
         part: impl SliceArg<D>,
     ) -> Result<Selection<'static>> {
-        let (view, selection) = self.select(shape, part)?;
+        let (view, selection) = self.select((shape, Order::RowMajor), part)?;
         ensure!(
             view.shape().iter().zip(view.strides()).all(|(&len, &stride)| len <= 1 || stride >= 0),
             Unsupported,
@@ -126,7 +134,16 @@ impl<T: Element> GuardedVec<T> {
         shape: S,
         part: I,
     ) -> Result<ArrayView<'_, T, I::OutDim>> {
-        let (view, selection) = self.select(shape.into_dimension(), part)?;
+        self.view_in((shape.into_dimension(), Order::RowMajor), part)
+    }
+
+    #[track_caller]
+    pub(super) fn view_in<D: Dimension, I: SliceArg<D>>(
+        &self,
+        frame: (D, Order),
+        part: I,
+    ) -> Result<ArrayView<'_, T, I::OutDim>> {
+        let (view, selection) = self.select(frame, part)?;
         self.admit_read(&selection)?;
         // SAFETY: the view reaches only the runs, each admitted as `slice` would have.
         Ok(unsafe { view.deref_into_view() })
@@ -150,7 +167,16 @@ impl<T: Element> GuardedVec<T> {
         shape: S,
         part: I,
     ) -> Result<ArrayViewMut<'_, T, I::OutDim>> {
-        let (view, selection) = self.select(shape.into_dimension(), part)?;
+        self.view_mut_in((shape.into_dimension(), Order::RowMajor), part)
+    }
+
+    #[track_caller]
+    pub(super) fn view_mut_in<D: Dimension, I: SliceArg<D>>(
+        &mut self,
+        frame: (D, Order),
+        part: I,
+    ) -> Result<ArrayViewMut<'_, T, I::OutDim>> {
+        let (view, selection) = self.select(frame, part)?;
         self.admit_write(&selection)?;
         // SAFETY: the view reaches only the runs, each admitted as `slice_mut` would have.
         Ok(unsafe { view.deref_into_view_mut() })
