@@ -23,7 +23,8 @@ fn misuse_does_not_compile() {
         .arg("--version")
         .output()
         .unwrap();
-    if version.stdout.starts_with(RECORDED_WITH.as_bytes())
+    // An error lists the impls that there are, and this feature adds some.
+    if (version.stdout.starts_with(RECORDED_WITH.as_bytes()) && cfg!(feature = "ndarray"))
         || std::env::var_os(WORDING_ONLY).is_some()
     {
         return trybuild::TestCases::new().compile_fail("ui-tests/*.rs");

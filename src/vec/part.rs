@@ -60,10 +60,10 @@ part_indices! {
     [] &[Strided]: |blocks, len| Strided::select_each(blocks, len);
     [] &Vec<Strided>: |blocks, len| Strided::select_each(blocks, len);
     [const N: usize] &[Strided; N]: |blocks, len| Strided::select_each(blocks, len);
-    ['b: 'a] &'b [usize]: |indices, len| Selection::indices(&indices[..], len);
+    ['b: 'a] &'b [usize]: |indices, len| Selection::indices(indices, len);
     ['b: 'a] &'b Vec<usize>: |indices, len| Selection::indices(&indices[..], len);
     ['b: 'a, const N: usize] &'b [usize; N]: |indices, len| Selection::indices(&indices[..], len);
-    ['b: 'a] &'b [Range<usize>]: |ranges, len| Selection::ranges(&ranges[..], len);
+    ['b: 'a] &'b [Range<usize>]: |ranges, len| Selection::ranges(ranges, len);
     ['b: 'a] &'b Vec<Range<usize>>: |ranges, len| Selection::ranges(&ranges[..], len);
     ['b: 'a, const N: usize] &'b [Range<usize>; N]: |ranges, len| Selection::ranges(&ranges[..], len);
 }

@@ -148,8 +148,6 @@ impl<'a, T: Element, D: Dimension> From<&'a GuardedArray<T, D>> for Input<'a, T>
     }
 }
 
-// So that the compiler's errors are the same with the feature as without.
-#[diagnostic::do_not_recommend]
 impl<'a, T: MessageType, D: Dimension> From<&'a mut GuardedArray<T, D>> for Output<'a, T> {
     #[inline]
     fn from(array: &'a mut GuardedArray<T, D>) -> Self {

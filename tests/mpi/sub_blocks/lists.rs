@@ -155,6 +155,11 @@ fn compare_all(world: &SimpleCommunicator, rows: usize, wide: usize) {
     compare([&columns(&faces, 0), &columns(&faces, 2)], [is_pairwise; 2], |i, o| {
         detached::ineighbor_all_to_all_varcount(i, o, &grid)
     });
+    // What goes from rank to rank is empty.
+    let sent = columns(&[0, 0, 2 * wide, wide + 1], 1);
+    compare([&sent, &columns(&[0, 0, wide + 1, 2 * wide], 1)], [is_pairwise; 2], |i, o| {
+        detached::ineighbor_all_to_all_varcount(i, o, &grid)
+    });
     let around =
         [uneven[rank.saturating_sub(1)], uneven[(rank + 1) % 3], uneven[rank], uneven[rank]];
     compare([&own_uneven, &columns(&around, 0)], [false, is_pairwise], |i, o| {
