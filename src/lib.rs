@@ -104,7 +104,7 @@ pub use counters::{Counters, counters};
 pub use element::fields as __private;
 pub use element::{ArrayOf, Element, MessageType, Receivable, Unchecked};
 pub use error::{BufferError, Error, ErrorKind, Result};
-pub use lease::{Input, Output, Packer};
+pub use lease::{InPlace, Input, Output, Packer};
 pub use mpi;
 #[cfg(feature = "ndarray")]
 pub use ndarray;

@@ -1,25 +1,13 @@
 //! Lengths as a collective takes them.
 
-use std::ffi::c_int;
 use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use crate::error::{Error, ErrorKind, Result, ensure};
+use crate::error::{Result, ensure};
 use crate::guard::gcd;
 use crate::lease::Part;
-use crate::wire::Slab;
-
-/// Some libraries add a collective's lengths up in an `int`, so totals go through here too.
-#[inline]
-pub(super) fn int(count: usize) -> Result<c_int> {
-    c_int::try_from(count).map_err(|_| {
-        Error::new(
-            ErrorKind::InvalidLength,
-            format_args!("a collective takes at most {} elements here, not {count}", c_int::MAX),
-        )
-    })
-}
+use crate::wire::{Slab, largest_count};
 
 #[inline]
 pub(super) fn check_len(side: &str, len: usize, expected: usize) -> Result<()> {
@@ -45,7 +33,7 @@ pub(super) struct Blocks {
 impl Blocks {
     /// As the part says, or else in equal blocks.
     pub(super) fn of(side: &str, part: &Part<'_>, peers: usize) -> Result<Self> {
-        int(part.count())?;
+        part.refuse_in_place()?;
         let counts = match part.counts() {
             Some(counts) => counts,
             None => {
@@ -74,7 +62,7 @@ impl Blocks {
 
     /// `each` elements for every peer, of a part that is lent end to end.
     pub(super) fn equal(side: &str, part: &Part<'_>, peers: usize, each: usize) -> Result<Self> {
-        int(part.count())?;
+        part.refuse_in_place()?;
         check_len(side, part.count(), each.saturating_mul(peers))?;
         Ok(Self { counts: vec![each; peers], ..Self::default() })
     }
@@ -114,19 +102,24 @@ impl Blocks {
     }
 
     /// The counts, and then the displacements, with each element as `units` of the datatype, or
-    /// in slabs. The part must fit an `int` in those units.
+    /// in slabs.
     pub(super) fn arrays(
         &self,
         is_packed: bool,
         units: usize,
         slab: Option<&Slab<'_>>,
-    ) -> impl Iterator<Item = c_int> {
+    ) -> impl Iterator<Item = usize> {
         let slab = slab.map(Slab::elements);
         let ranges: SmallVec<[_; 16]> = self.ranges(is_packed).collect();
         let counts = ranges.clone().into_iter().map(|range| range.len());
         counts
             .chain(ranges.into_iter().map(|range| range.start))
-            .map(move |value| slab.map_or(value * units, |slab| value / slab) as c_int)
+            .map(move |value| slab.map_or(value * units, |slab| value / slab))
+    }
+
+    /// Whether the ordinary call can take each count and displacement, in elements.
+    pub(super) fn fit_ints(&self, is_packed: bool) -> bool {
+        self.ranges(is_packed).all(|block| block.start.max(block.len()) <= largest_count())
     }
 
     /// The blocks, in the order in which MPI is given them.

@@ -1,23 +1,26 @@
 //! What every collective shares: its communicator, its root, and the way in which it starts.
 
-use std::any::Any;
 use std::cell::Cell;
 use std::ffi::{c_int, c_void};
+use std::sync::Arc;
 
 use mpi::Rank;
 use mpi::ffi::{self, MPI_Comm, MPI_Datatype, MPI_Request};
 use mpi::traits::{Communicator, Root};
+use smallvec::SmallVec;
 
 use super::blocks::Blocks;
+use super::large::{self, Detour};
 use super::pairwise::{Listed, Pairwise, Partners, Side};
 use super::shape;
+use super::sides::{Division, Movement, Sides};
 use crate::check::{self, Shape};
 use crate::element::Element;
-use crate::error::{Result, ensure};
+use crate::error::{Error, ErrorKind, Result, ensure};
 use crate::label::{Call, Label, Peers};
 use crate::lease::{BriefInput, BriefOutput, Input, Part};
 use crate::progress::{Family, Handle, Launch, Plan, enter, launch, launch_brief};
-use crate::wire::{Comm, Layout, Neighbourhood, Permit, Slab};
+use crate::wire::{Comm, LargeCall, Layout, Neighbourhood, Permit, Slab, Varying, library};
 
 /// A collective that is about to start on a communicator, which it borrows.
 pub(crate) struct Collective<'c> {
@@ -31,56 +34,25 @@ pub(crate) struct Collective<'c> {
     _borrow: std::marker::PhantomData<&'c ()>,
 }
 
-/// What an operation reads and writes on this rank.
-#[derive(Default)]
-pub(super) struct Sides<'p, 'i, 'o> {
-    pub(super) input: Option<&'p mut Part<'i>>,
-    pub(super) output: Option<&'p mut Part<'o>>,
-    pub(super) blocks: Option<Division>,
-    pub(super) movement: Movement,
-    /// It must outlive the operation.
-    pub(super) kept: Option<Box<dyn Any + Send>>,
-}
-
-/// What decides whether a call can take a sub-block in place.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Movement {
-    /// The elements in each block of a side that has no counts.
-    count: usize,
-    /// MPI may send from the output.
-    forwards: bool,
-    is_among_neighbours: bool,
-}
-
 /// What the counts and displacements of a side are in: elements, or the slabs of a sub-block.
 #[derive(Clone, Copy)]
 pub(super) struct Unit {
     pub(super) datatype: MPI_Datatype,
-    slab: Option<c_int>,
+    slab: Option<usize>,
 }
 
 impl Unit {
     #[inline(always)]
     fn new(slab: Option<&Slab<'_>>, element: MPI_Datatype) -> Self {
         let datatype = slab.map_or(element, Slab::datatype);
-        Self { datatype, slab: slab.map(|slab| slab.elements() as c_int) }
+        Self { datatype, slab: slab.map(Slab::elements) }
     }
 
-    /// How many make a block of `elements`.
+    /// How many make a block of `elements`. A block that is too long for an `int` has a slab.
     #[inline(always)]
-    pub(super) fn count(self, elements: c_int) -> c_int {
-        self.slab.map_or(elements, |slab| elements / slab)
+    pub(super) fn count(self, elements: usize) -> c_int {
+        self.slab.map_or(elements, |slab| elements / slab) as c_int
     }
-}
-
-/// How the sides of a variable-count collective are divided.
-pub(super) struct Division {
-    /// For the input and the output. A side that is not divided has no blocks.
-    pub(super) blocks: [Blocks; 2],
-    /// How many of the datatype make an element.
-    pub(super) units: usize,
-    /// Whether the call takes displacements for each side.
-    pub(super) takes_displacements: [bool; 2],
 }
 
 /// What the MPI call is given.
@@ -190,6 +162,12 @@ impl<'c> Collective<'c> {
         self.root.is_some()
     }
 
+    /// The value of `MPI_IN_PLACE`.
+    pub(super) fn in_place(&self) -> Result<*mut c_void> {
+        let unknown = "the value of MPI_IN_PLACE is not known for this MPI";
+        library().in_place().ok_or_else(|| Error::new(ErrorKind::Unsupported, unknown))
+    }
+
     /// Without a root, every rank plays its part.
     #[inline]
     pub(crate) fn is_root(&self) -> bool {
@@ -197,29 +175,25 @@ impl<'c> Collective<'c> {
     }
 
     /// # Safety
-    /// The sides must hold elements of `T`. `call` must start one collective, and their lengths
-    /// must keep it inside them.
+    /// The sides must hold elements of `T`. `call` must start one collective each time, and their
+    /// lengths must keep it inside them.
     #[inline(always)]
     pub(super) unsafe fn start<T: Element>(
         self,
         sides: Sides<'_, '_, '_>,
-        call: impl FnOnce(Arguments) -> c_int,
+        mut call: impl FnMut(Arguments) -> c_int,
     ) -> Result<Handle> {
-        let (layout, mut call) = (Layout::of::<T>(&self.permit)?, Some(call));
-        let mut call_once = |arguments| call.take().expect("it is called once")(arguments);
+        let layout = Layout::of::<T>(&self.permit)?;
         // SAFETY: the caller's promise.
         unsafe {
             match sides.brief().filter(|_| layout.is_dense() && !self.comm.needs_anchor()) {
-                Some((input, output)) => self.start_brief(layout, input, output, &mut call_once),
+                Some((input, output)) => self.start_brief(layout, input, output, &mut call),
                 None => {
-                    let Sides { input, output, blocks, movement, kept } = sides;
+                    let Sides { input, output, blocks, movement, kept, repeats } = sides;
                     let (mut input, mut output) = (input.map(Part::take), output.map(Part::take));
                     let (input, output) = (input.as_mut(), output.as_mut());
-                    self.start_with(
-                        layout,
-                        Sides { input, output, blocks, movement, kept },
-                        &mut call_once,
-                    )
+                    let sides = Sides { input, output, blocks, movement, kept, repeats };
+                    self.start_with(layout, sides, &mut call)
                 }
             }
         }
@@ -251,6 +225,7 @@ impl<'c> Collective<'c> {
         // SAFETY: the caller's promise.
         unsafe {
             launch_brief(&self.permit, &self.plan(layout, [false; 2]), input, output, |launch| {
+                self.agree(launch)?;
                 self.request(launch, [std::ptr::null(); 4], [None; 2], call)
             })
         }
@@ -265,13 +240,20 @@ impl<'c> Collective<'c> {
         call: &mut dyn FnMut(Arguments) -> c_int,
     ) -> Result<Handle> {
         let block_lens = if self.is_reduction { [0; 2] } else { sides.block_lens(layout) };
-        let partners = self.partners(&sides)?;
-        let Sides { mut input, mut output, blocks, kept, .. } = sides;
+        let detour = self.detour(&sides)?;
+        let must_go_pairwise = matches!(detour, Some(Detour::Pairwise));
+        let partners = self.partners(&sides, detour)?;
+        let runs = if self.is_reduction { [None; 2] } else { sides.runs(detour) };
         let plan =
-            self.plan(layout, blocks.as_ref().map_or([false; 2], |it| it.takes_displacements));
-        let plan = Plan { blocks: block_lens, ..plan };
-        let lists =
-            Side::both(input.as_deref_mut(), output.as_deref_mut(), &plan, partners.is_some());
+            Plan { blocks: block_lens, ..self.plan(layout, sides.takes_displacements(detour)) };
+        let Sides { mut input, mut output, blocks, movement, kept, repeats } = sides;
+        let lists = Side::both(
+            input.as_deref_mut(),
+            output.as_deref_mut(),
+            &plan,
+            partners.is_some(),
+            must_go_pairwise,
+        );
         launch(&self.permit, &plan, input, output, |launch| {
             if let Some(anchor) = self.comm.anchor(launch.permit())? {
                 launch.keep(Box::new(anchor));
@@ -280,15 +262,11 @@ impl<'c> Collective<'c> {
             let are_packed = launch.are_packed();
             let listed = [0, 1].map(|at| lists[at].listed.as_ref().filter(|_| !are_packed[at]));
             if let (Some(partners), Some(division)) = (&partners, &blocks)
-                && listed.iter().any(|it| matches!(it, Some(Listed::Unlike)))
+                && (must_go_pairwise || listed.iter().any(|it| matches!(it, Some(Listed::Unlike))))
             {
-                let least = self.longest_list_of_peers();
-                let pairwise = Pairwise::new(launch, &lists, &division.blocks, partners, least)?;
-                // SAFETY: the caller's promise, and the blocks are those of its own call.
+                // SAFETY: the caller's promise.
                 return unsafe {
-                    self.request(launch, [std::ptr::null(); 4], [None; 2], &mut |a| {
-                        pairwise.start([a.send, a.receive], a.comm, a.request)
-                    })
+                    self.request_pairwise(launch, &lists, division, partners, movement)
                 };
             }
             let (mut input_slab, mut output_slab) = (launch.input_slab()?, launch.output_slab()?);
@@ -303,53 +281,153 @@ impl<'c> Collective<'c> {
                 output_slab = Some(Slab::to_receive(launch.permit(), layout, rows)?);
                 is_output_in_order = *is_regular;
             }
+            if let (None, Some(elements)) = (&input_slab, runs[0]) {
+                input_slab = Some(large::run(launch.permit(), layout, elements, true)?);
+            }
+            if let (None, Some(elements)) = (&output_slab, runs[1]) {
+                let may_send = movement.forwards && !Slab::can_forward(layout, None);
+                output_slab = Some(large::run(launch.permit(), layout, elements, may_send)?);
+            }
             if input_slab.is_some() || output_slab.is_some() {
                 input_slab = Some(Slab::beside_another(launch.permit(), layout, input_slab)?);
             }
             let slabs = [input_slab.as_ref(), output_slab.as_ref()];
-            let arrays = match &blocks {
-                Some(Division { blocks: [sent, received], units, .. }) => {
-                    let arrays = sent
-                        .arrays(is_input_in_order, *units, slabs[0])
-                        .chain(received.arrays(is_output_in_order, *units, slabs[1]));
-                    let (first, skip) = (launch.keep_arrays(arrays), 2 * sent.peers());
-                    [0, sent.peers(), skip, skip + received.peers()]
-                        .map(|at| first.wrapping_add(at))
+            let mut arrays = [std::ptr::null(); 4];
+            if let Some(Division { blocks: [sent, received], units, .. }) = &blocks {
+                let values = (
+                    sent.arrays(is_input_in_order, *units, slabs[0]),
+                    received.arrays(is_output_in_order, *units, slabs[1]),
+                );
+                if let Some(Detour::LargeCall(call)) = detour {
+                    // SAFETY: the caller's promise.
+                    return unsafe { self.request_large(launch, call, values, slabs, movement) };
                 }
-                None => [std::ptr::null(); 4],
-            };
+                let ints: Result<SmallVec<[c_int; 64]>> =
+                    values.0.chain(values.1).map(large::int).collect();
+                let (first, skip) = (launch.keep_arrays(ints?.into_iter()), 2 * sent.peers());
+                arrays = [0, sent.peers(), skip, skip + received.peers()]
+                    .map(|at| first.wrapping_add(at));
+            }
+            self.agree(launch)?;
             // SAFETY: the caller's promise, and the operation keeps the arrays.
-            unsafe { self.request(launch, arrays, slabs, call) }
+            (0..=repeats).try_for_each(|_| unsafe { self.request(launch, arrays, slabs, call) })
         })
     }
 
-    /// Who exchanges the blocks, if a side is a large list and may have a datatype for each.
-    fn partners(&self, sides: &Sides<'_, '_, '_>) -> Result<Option<Partners>> {
-        let (Some(input), Some(output), Some(division)) =
-            (&sides.input, &sides.output, &sides.blocks)
-        else {
+    /// Makes the call with a datatype for each peer.
+    ///
+    /// # Safety
+    /// As for `start`. The blocks must be those of its own call.
+    unsafe fn request_pairwise(
+        &self,
+        launch: &mut Launch<'_>,
+        lists: &[Side; 2],
+        division: &Division,
+        partners: &Partners,
+        movement: Movement,
+    ) -> Result<()> {
+        let mut blocks = Pairwise::blocks(launch, lists, &division.blocks, partners);
+        let (own, size) = ((self.rank(), movement.in_place.is_some()), launch.layout().size());
+        let lead =
+            movement.varying.and_then(|it| large::amend_pairwise(it, &mut blocks, own, size));
+        let pairwise = Pairwise::new(launch, blocks, partners, self.longest_list_of_peers())?;
+        self.agree(launch)?;
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.request(launch, [std::ptr::null(); 4], [None; 2], &mut |a| {
+                let send = lead.map_or(a.send, |lead| a.receive.wrapping_byte_sub(lead));
+                pairwise.start([send, a.receive], a.comm, a.request)
+            })
+        }
+    }
+
+    /// Makes MPI 4's form of the call. `values` are the counts and the displacements of each side.
+    ///
+    /// # Safety
+    /// As for `request_pairwise`.
+    unsafe fn request_large(
+        &self,
+        launch: &mut Launch<'_>,
+        call: LargeCall,
+        values: (impl Iterator<Item = usize>, impl Iterator<Item = usize>),
+        slabs: [Option<&Slab<'_>>; 2],
+        movement: Movement,
+    ) -> Result<()> {
+        let whole = |side: usize| movement.count / slabs[side].map_or(1, Slab::elements);
+        let counts =
+            Arc::new([large::counts(values.0, || whole(0)), large::counts(values.1, || whole(1))]);
+        launch.keep(Box::new(Arc::clone(&counts)));
+        self.agree(launch)?;
+        // SAFETY: the caller's promise, and the operation keeps the counts.
+        unsafe {
+            self.request(launch, [std::ptr::null(); 4], slabs, &mut |a| {
+                let (send, receive) = match (movement.in_place, movement.varying) {
+                    (Some(in_place), Some(Varying::Scatter)) => (a.send, in_place),
+                    (in_place, _) => (in_place.unwrap_or(a.send), a.receive),
+                };
+                let into = if movement.forwards { a.forwarded } else { a.received };
+                call.start(
+                    (send, &counts[0], a.sent.datatype),
+                    (receive, &counts[1], into.datatype),
+                    (a.root, a.comm),
+                    a.request,
+                )
+            })
+        }
+    }
+
+    /// `None` unless a count or a displacement is too large for the ordinary call.
+    fn detour(&self, sides: &Sides<'_, '_, '_>) -> Result<Option<Detour>> {
+        let (Some(varying), Some(division)) = (sides.movement.varying, &sides.blocks) else {
             return Ok(None);
         };
-        if self.is_reduction || input.large_list().or(output.large_list()).is_none() {
+        let matches_pairwise = || self.neighbourhood()?.matches_alike_with_datatypes(&self.permit);
+        Detour::choose(varying, &division.blocks, self.rank(), matches_pairwise)
+    }
+
+    /// Who exchanges the blocks, if the call may have a datatype for each: because a side is a large
+    /// list, or as a detour.
+    fn partners(
+        &self,
+        sides: &Sides<'_, '_, '_>,
+        detour: Option<Detour>,
+    ) -> Result<Option<Partners>> {
+        let (Some(varying), Some(division)) = (sides.movement.varying, &sides.blocks) else {
+            return Ok(None);
+        };
+        let has_list = match (&sides.input, &sides.output) {
+            (Some(input), Some(output)) => input.large_list().or(output.large_list()).is_some(),
+            _ => false,
+        };
+        let is_forced = matches!(detour, Some(Detour::Pairwise));
+        if !is_forced && !has_list {
             return Ok(None);
         }
-        let partners = match sides.movement.is_among_neighbours {
-            true => {
+        let partners = match varying {
+            Varying::NeighborAllGather | Varying::NeighborAllToAll => {
                 let neighbourhood = self.neighbourhood()?;
                 if !neighbourhood.matches_alike_with_datatypes(&self.permit)? {
                     return Ok(None);
                 }
                 Partners::Neighbours(neighbourhood.destinations.len())
             }
-            false => Partners::Ranks(self.roots(), self.size()),
+            _ => Partners::Ranks(self.roots(), self.size()),
         };
-        Ok(partners.can_go_pairwise(&division.blocks).then_some(partners))
+        Ok((is_forced || partners.can_go_pairwise(&division.blocks)).then_some(partners))
     }
 
     /// Open MPI 4.1 reads a datatype for each neighbour where it should for each rank.
     fn longest_list_of_peers(&self) -> usize {
         let neighbours = |it: Neighbourhood| it.sources.len().max(it.destinations.len());
         self.neighbourhood().map_or(0, neighbours).max(self.size())
+    }
+
+    /// Starts the check's comparison of the ranks. It comes once, just before the first request.
+    #[inline(always)]
+    fn agree(&self, launch: &mut Launch<'_>) -> Result<()> {
+        let Some(watch) = launch.watch() else { return Ok(()) };
+        let shape = self.shape.take().expect("every collective describes itself");
+        watch.agree(&self.permit, &self.comm, *shape)
     }
 
     /// # Safety
@@ -362,10 +440,6 @@ impl<'c> Collective<'c> {
         [input_slab, output_slab]: [Option<&Slab<'_>>; 2],
         call: &mut dyn FnMut(Arguments) -> c_int,
     ) -> Result<()> {
-        if let Some(watch) = launch.watch() {
-            let shape = self.shape.take().expect("every collective describes itself");
-            watch.agree(&self.permit, &self.comm, *shape)?;
-        }
         let (send, receive) = (launch.input(), launch.output());
         let (datatype, root) = (launch.layout().datatype(), self.root.unwrap_or(0));
         let receiving = launch.layout().receiving();
@@ -394,67 +468,5 @@ impl<'c> Collective<'c> {
         self.describe(|| shape::same("barrier", 0));
         // SAFETY: a barrier uses no memory.
         unsafe { self.start::<u8>(Sides::default(), |a| ffi::MPI_Ibarrier(a.comm, a.request)) }
-    }
-}
-
-impl<'p, 'i, 'o> Sides<'p, 'i, 'o> {
-    #[inline]
-    pub(super) fn new(input: Option<&'p mut Part<'i>>, output: Option<&'p mut Part<'o>>) -> Self {
-        Self { input, output, blocks: None, movement: Movement::default(), kept: None }
-    }
-
-    /// For a call that only moves blocks, and takes each side in its [`Unit`]. A side without counts
-    /// has `count` elements in each.
-    #[inline]
-    pub(super) fn moving(self, count: c_int) -> Self {
-        Self { movement: Movement { count: count as usize, ..Movement::default() }, ..self }
-    }
-
-    /// Says that the blocks are the neighbours', and not the ranks'.
-    pub(super) fn among_neighbours(self) -> Self {
-        Self { movement: Movement { is_among_neighbours: true, ..self.movement }, ..self }
-    }
-
-    /// Says whether MPI may pass on what it has received, from the output.
-    #[inline]
-    pub(super) fn forwarding(self, forwards: bool) -> Self {
-        Self { movement: Movement { forwards, ..self.movement }, ..self }
-    }
-
-    /// For each side that is a sub-block, a number that divides the length of each of its blocks.
-    /// It is 0 where MPI needs the elements end to end.
-    fn block_lens(&self, layout: &Layout) -> [usize; 2] {
-        let Movement { count, forwards, .. } = self.movement;
-        let shortest = || self.blocks.as_ref()?.blocks[1].shortest();
-        let may_be_in_place = [
-            self.input.as_ref().is_some_and(|part| part.is_sub_block()),
-            self.output.as_ref().is_some_and(|part| part.is_sub_block())
-                && (!forwards || Slab::can_forward(layout, shortest())),
-        ];
-        let divisor = |side: usize| self.blocks.as_ref()?.blocks[side].common_divisor();
-        [0, 1].map(|side| {
-            if may_be_in_place[side] && Slab::suits_collectives() {
-                divisor(side).unwrap_or(count)
-            } else {
-                0
-            }
-        })
-    }
-
-    /// The parts, if there are any, all are brief, and the operation needs nothing else.
-    #[inline(always)]
-    fn brief(&self) -> Option<(Option<BriefInput<'i>>, Option<BriefOutput<'o>>)> {
-        let has_parts = self.input.is_some() || self.output.is_some();
-        (has_parts && self.blocks.is_none() && self.kept.is_none()).then_some(())?;
-        let input = if let Some(part) = &self.input { Some(part.brief_input()?) } else { None };
-        let output = if let Some(part) = &self.output { Some(part.brief_output()?) } else { None };
-        Some((input, output))
-    }
-
-    /// For a call that takes counts and displacements for each side that has blocks.
-    pub(super) fn divided(self, sent: Option<Blocks>, received: Option<Blocks>) -> Self {
-        let takes_displacements = [sent.is_some(), received.is_some()];
-        let blocks = [sent.unwrap_or_default(), received.unwrap_or_default()];
-        Self { blocks: Some(Division { blocks, units: 1, takes_displacements }), ..self }
     }
 }

@@ -5,6 +5,7 @@ pub(crate) mod appending;
 mod blocks;
 mod collective;
 mod held_back;
+mod large;
 mod located;
 mod movement;
 mod neighbourhood;
@@ -16,6 +17,7 @@ pub(crate) mod point_to_point;
 pub(crate) mod probed;
 mod reduction;
 mod shape;
+mod sides;
 
 pub(crate) use collective::Collective;
 pub(crate) use located::Located;

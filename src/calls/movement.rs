@@ -3,13 +3,15 @@
 
 use mpi::ffi;
 
-use super::blocks::{Blocks, check_len, int};
-use super::collective::{Collective, Sides};
+use super::blocks::{Blocks, check_len};
+use super::collective::Collective;
 use super::shape;
+use super::sides::Sides;
 use crate::element::MessageType;
 use crate::error::Result;
-use crate::lease::{Input, Output};
+use crate::lease::{Input, Output, Part};
 use crate::progress::Handle;
+use crate::wire::Varying;
 
 /// Whether the ranks' blocks may differ in length. MPI has a call for each, and they do not match.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,32 +21,33 @@ pub(crate) enum Counts {
 }
 
 impl Collective<'_> {
-    /// Checks that a side has `each` elements for every rank, on the root, and returns `each`.
+    /// Checks that a side has `each` elements for every rank, on the root.
     #[inline]
-    pub(super) fn check_equal_blocks(&self, side: &str, len: usize, each: usize) -> Result<i32> {
-        let total = each.saturating_mul(self.size());
-        int(total)?;
-        if self.is_root() {
-            check_len(side, len, total)?;
-        }
-        int(each)
+    pub(super) fn check_equal_blocks(&self, side: &str, len: usize, each: usize) -> Result<()> {
+        if self.is_root() { check_len(side, len, each.saturating_mul(self.size())) } else { Ok(()) }
     }
 
-    /// The blocks of the root's side, of which this rank's has `own` elements.
-    pub(super) fn root_blocks(
+    /// The elements in this rank's block, and on the root, the blocks of `whole` if they can differ.
+    /// Without an `own` side, this rank's block is as long as `whole` says.
+    #[inline]
+    pub(super) fn divide(
         &self,
-        side: &str,
-        part: &crate::lease::Part<'_>,
-        own: usize,
-    ) -> Result<Option<Blocks>> {
-        let blocks = self.is_root().then(|| Blocks::of(side, part, self.size())).transpose()?;
-        blocks.iter().try_for_each(|blocks| blocks.check_own(self.rank(), own))?;
-        Ok(blocks)
+        (side, whole): (&str, &Part<'_>),
+        own: Option<usize>,
+        counts: Counts,
+    ) -> Result<(usize, Option<Blocks>)> {
+        if counts == Counts::Equal || !self.is_root() {
+            let each = own.unwrap_or_else(|| whole.count().div_ceil(self.size()));
+            return self.check_equal_blocks(side, whole.count(), each).map(|()| (each, None));
+        }
+        let blocks = Blocks::of(side, whole, self.size())?;
+        own.into_iter().try_for_each(|own| blocks.check_own(self.rank(), own))?;
+        Ok((blocks.count(self.rank()), Some(blocks)))
     }
 
     pub(crate) fn broadcast<T: MessageType>(self, mut buffer: Output<'_, T>) -> Result<Handle> {
-        let (count, is_root, part) = (int(buffer.count())?, self.is_root(), buffer.part());
-        self.describe(|| shape::same("broadcast", count as usize));
+        let (count, is_root, part) = (buffer.count(), self.is_root(), buffer.part());
+        self.describe(|| shape::same("broadcast", count));
         let sides = if is_root {
             part.send_only();
             Sides::new(Some(part), None)
@@ -69,36 +72,38 @@ impl Collective<'_> {
     }
 
     /// To the root if there is one, or else to all.
-    pub(crate) fn gather<T: MessageType>(
+    pub(crate) fn gather<'a, T: MessageType>(
         self,
-        mut input: Input<'_, T>,
-        mut output: Output<'_, T>,
+        mut input: Input<'a, T>,
+        mut output: Output<'a, T>,
         counts: Counts,
     ) -> Result<Handle> {
-        let (count, blocks) = match counts {
-            Counts::Equal => {
-                (self.check_equal_blocks("receive", output.count(), input.count())?, None)
-            }
-            Counts::Variable => {
-                (int(input.count())?, self.root_blocks("receive", output.part(), input.count())?)
-            }
-        };
+        if input.is_in_place() && !self.is_root() {
+            (input, output) = (output.into_input(), Output::scratch(0));
+        }
+        let in_place = input.is_in_place().then(|| self.in_place()).transpose()?;
+        let own = in_place.is_none().then_some(input.count());
+        let (count, blocks) = self.divide(("receive", output.part()), own, counts)?;
+        let has_root = self.has_root();
         self.describe(|| {
-            let kinds =
-                if self.has_root() { ["gather", "gatherv"] } else { ["allgather", "allgatherv"] };
-            let sent = || shape::each(self.roots(), input.count());
+            let kinds = if has_root { ["gather", "gatherv"] } else { ["allgather", "allgatherv"] };
+            let sent = || shape::each(self.roots(), count);
             match counts {
-                Counts::Equal => shape::same(kinds[0], input.count()),
+                Counts::Equal => shape::same(kinds[0], count),
                 Counts::Variable => shape::pairs(kinds[1], sent(), shape::by_rank(blocks.as_ref())),
             }
         });
-        let sides = Sides::new(Some(input.part()), self.is_root().then_some(output.part()));
-        let sides = if counts == Counts::Variable { sides.divided(None, blocks) } else { sides };
-        let has_root = self.has_root();
+        let mut sides =
+            Sides::new(own.map(|_| input.part()), self.is_root().then_some(output.part()));
+        if counts == Counts::Variable {
+            let varying = if has_root { Varying::Gather } else { Varying::AllGather };
+            sides = sides.divided(None, blocks).varying(varying);
+        }
         // SAFETY: see the module's comment.
         unsafe {
-            self.start::<T>(sides.moving(count).forwarding(!has_root), |a| {
-                let (send, receive, root, comm) = (a.send, a.receive, a.root, a.comm);
+            self.start::<T>(sides.moving(count).forwarding(!has_root).in_place(in_place), |a| {
+                let (send, receive) = (in_place.unwrap_or(a.send), a.receive);
+                let (root, comm) = (a.root, a.comm);
                 let (lens, starts, request) = (a.receive_counts, a.receive_starts, a.request);
                 let unit = if has_root { a.received } else { a.forwarded };
                 let (sent, from) = (a.sent.count(count), a.sent.datatype);
@@ -121,35 +126,38 @@ impl Collective<'_> {
         }
     }
 
-    pub(crate) fn scatter<T: MessageType>(
+    pub(crate) fn scatter<'a, T: MessageType>(
         self,
-        mut input: Input<'_, T>,
-        mut output: Output<'_, T>,
+        mut input: Input<'a, T>,
+        mut output: Output<'a, T>,
         counts: Counts,
     ) -> Result<Handle> {
-        let (count, blocks) = match counts {
-            Counts::Equal => {
-                (self.check_equal_blocks("send", input.count(), output.count())?, None)
-            }
-            Counts::Variable => {
-                (int(output.count())?, self.root_blocks("send", input.part(), output.count())?)
-            }
-        };
+        let mut in_place = None;
+        if input.is_in_place() && self.is_root() {
+            in_place = Some(self.in_place()?);
+            (input, output) = (output.into_input(), Output::scratch(0));
+        }
+        let own = in_place.is_none().then_some(output.count());
+        let (count, blocks) = self.divide(("send", input.part()), own, counts)?;
         self.describe(|| {
-            let received = || shape::each(self.roots(), output.count());
+            let received = || shape::each(self.roots(), count);
             match counts {
-                Counts::Equal => shape::same("scatter", output.count()),
+                Counts::Equal => shape::same("scatter", count),
                 Counts::Variable => {
                     shape::pairs("scatterv", shape::by_rank(blocks.as_ref()), received())
                 }
             }
         });
-        let sides = Sides::new(self.is_root().then_some(input.part()), Some(output.part()));
-        let sides = if counts == Counts::Variable { sides.divided(blocks, None) } else { sides };
+        let mut sides =
+            Sides::new(self.is_root().then_some(input.part()), own.map(|_| output.part()));
+        if counts == Counts::Variable {
+            sides = sides.divided(blocks, None).varying(Varying::Scatter);
+        }
         // SAFETY: see the module's comment.
         unsafe {
-            self.start::<T>(sides.moving(count), |a| {
-                let (send, receive, root, comm) = (a.send, a.receive, a.root, a.comm);
+            self.start::<T>(sides.moving(count).in_place(in_place), |a| {
+                let (send, receive) = (a.send, in_place.unwrap_or(a.receive));
+                let (root, comm) = (a.root, a.comm);
                 let (lens, starts, request) = (a.send_counts, a.send_starts, a.request);
                 let (sent, from) = (a.sent.count(count), a.sent.datatype);
                 let (room, into) = (a.received.count(count), a.received.datatype);
@@ -171,12 +179,12 @@ impl Collective<'_> {
         mut input: Input<'_, T>,
         mut output: Output<'_, T>,
     ) -> Result<Handle> {
-        let count =
-            self.check_equal_blocks("send", input.count(), input.count().div_ceil(self.size()))?;
+        input.part().refuse_in_place()?;
+        let (count, _) = self.divide(("send", input.part()), None, Counts::Equal)?;
         check_len("receive", output.count(), input.count())?;
-        self.describe(|| shape::same("alltoall", count as usize));
+        self.describe(|| shape::same("alltoall", count));
         // Libraries pass blocks on through the output only if they are a few hundred bytes long.
-        let may_forward = count as usize * size_of::<T>() <= 4096;
+        let may_forward = count * size_of::<T>() <= 4096;
         let sides = Sides::new(Some(input.part()), Some(output.part()));
         // SAFETY: see the module's comment.
         unsafe {
@@ -194,7 +202,8 @@ impl Collective<'_> {
         mut output: Output<'_, T>,
     ) -> Result<Handle> {
         let sent = Blocks::of("send", input.part(), self.size())?;
-        let received = self.root_blocks("receive", output.part(), sent.count(self.rank()))?;
+        let own = Some(sent.count(self.rank()));
+        let (_, received) = self.divide(("receive", output.part()), own, Counts::Variable)?;
         self.describe(|| {
             shape::pairs(
                 "alltoallv",
@@ -206,7 +215,7 @@ impl Collective<'_> {
             Sides::new(Some(input.part()), Some(output.part())).divided(Some(sent), received);
         // SAFETY: see the module's comment.
         unsafe {
-            self.start::<T>(sides, |a| {
+            self.start::<T>(sides.varying(Varying::AllToAll), |a| {
                 ffi::MPI_Ialltoallv(
                     a.send,
                     a.send_counts,

@@ -3,14 +3,16 @@
 
 use mpi::ffi;
 
-use super::blocks::{Blocks, check_len, int};
-use super::collective::{Collective, Division, Sides};
+use super::blocks::{Blocks, check_len};
+use super::collective::Collective;
 use super::movement::Counts;
 use super::shape;
+use super::sides::{Division, Sides};
 use crate::element::MessageType;
 use crate::error::Result;
 use crate::lease::{Input, Output, Part};
 use crate::progress::Handle;
+use crate::wire::Varying;
 
 impl Collective<'_> {
     pub(crate) fn neighbor_all_gather<T: MessageType>(
@@ -20,8 +22,8 @@ impl Collective<'_> {
         counts: Counts,
     ) -> Result<Handle> {
         let neighbourhood = self.neighbourhood()?;
-        let (sources, count) = (neighbourhood.sources.len(), int(input.count())?);
-        int(output.count())?;
+        let (sources, count) = (neighbourhood.sources.len(), input.count());
+        input.part().refuse_in_place()?;
         let blocks = match counts {
             Counts::Equal => {
                 check_len("receive", output.count(), input.count().saturating_mul(sources))
@@ -35,9 +37,14 @@ impl Collective<'_> {
             shape::among_neighbours(kind, &neighbourhood, |_| input.count(), received)
         });
         let sides = Sides::new(Some(input.part()), Some(output.part())).divided(None, blocks);
+        let sides = if counts == Counts::Variable {
+            sides.varying(Varying::NeighborAllGather)
+        } else {
+            sides
+        };
         // SAFETY: see the module's comment.
         unsafe {
-            self.start::<T>(sides.moving(count).among_neighbours(), |a| {
+            self.start::<T>(sides.moving(count), |a| {
                 let (send, receive, comm, request) = (a.send, a.receive, a.comm, a.request);
                 let (lens, starts) = (a.receive_counts, a.receive_starts);
                 let (sent, from) = (a.sent.count(count), a.sent.datatype);
@@ -88,7 +95,7 @@ impl Collective<'_> {
         let sides = Sides { blocks: Some(division), ..sides };
         // SAFETY: see the module's comment.
         unsafe {
-            self.start::<T>(sides.among_neighbours(), |a| {
+            self.start::<T>(sides.varying(Varying::NeighborAllToAll), |a| {
                 ffi::MPI_Ineighbor_alltoallv(
                     a.send,
                     a.send_counts,

@@ -109,6 +109,16 @@ impl<T: MessageType> Operator<T> {
         Shape { operator: known.map(|(_, name)| name), ..shape }
     }
 
+    /// How many of the reducer's datatype make an element.
+    pub(super) fn units(&self, layout: &Layout) -> usize {
+        match self.0 {
+            Kind::System(system) => {
+                layout.scalar_for(system.as_raw()).map_or(1, |it| it.per_element)
+            }
+            Kind::Function(..) => 1,
+        }
+    }
+
     /// `call` names the collective in an error.
     #[inline]
     pub(super) fn reducer(

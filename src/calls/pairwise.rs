@@ -53,6 +53,7 @@ impl Side {
         output: Option<&mut Part<'_>>,
         plan: &Plan,
         may_go_pairwise: bool,
+        must_go_pairwise: bool,
     ) -> [Self; 2] {
         let of = |at: usize, part: Option<&Part<'_>>| {
             let side = |part| {
@@ -61,7 +62,8 @@ impl Side {
             part.map(side).unwrap_or_default()
         };
         let mut sides = [of(0, input.as_deref()), of(1, output.as_deref())];
-        if sides.iter().any(|side| matches!(side.listed, Some(Listed::Unlike))) {
+        if must_go_pairwise || sides.iter().any(|side| matches!(side.listed, Some(Listed::Unlike)))
+        {
             // A datatype for each peer is made only of that peer's own block.
             for side in &mut sides {
                 side.listed.take_if(|it| matches!(it, Listed::Alike { is_regular: true, .. }));
@@ -163,15 +165,23 @@ pub(super) struct Pairwise {
 }
 
 impl Pairwise {
-    /// Has the operation keep them. No array is shorter than `least`.
-    pub(super) fn new(
-        launch: &mut Launch<'_>,
+    /// For the input and the output, where each peer's block lies.
+    pub(super) fn blocks(
+        launch: &Launch<'_>,
         sides: &[Side; 2],
         blocks: &[Blocks; 2],
         partners: &Partners,
+    ) -> [Vec<Option<Rows>>; 2] {
+        [0, 1].map(|at| sides[at].blocks(launch, at, &blocks[at], partners))
+    }
+
+    /// Has the operation keep them. No array is shorter than `least`.
+    pub(super) fn new(
+        launch: &mut Launch<'_>,
+        [sent, received]: [Vec<Option<Rows>>; 2],
+        partners: &Partners,
         least: usize,
     ) -> Result<Self> {
-        let [sent, received] = [0, 1].map(|at| sides[at].blocks(launch, at, &blocks[at], partners));
         let mut types = PeerTypes::new(launch.permit(), launch.layout(), &sent, &received, least)?;
         let (counts, zeroes) = (types.counts(), types.zeroes());
         let is_among_neighbours = matches!(partners, Partners::Neighbours(_));

@@ -34,5 +34,5 @@ pub(crate) use part::{Loan, Part, Role, SliceRecord, Terms};
 pub(crate) use region::{Claimant, Need, Notes, Region};
 pub(crate) use selection::Selection;
 pub(crate) use sides::PackingRoom;
-pub use sides::{Input, Output, Packer};
+pub use sides::{InPlace, Input, Output, Packer};
 pub(crate) use staging::limit_for;

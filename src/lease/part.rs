@@ -25,6 +25,8 @@ pub(crate) enum Role {
     OwnedSend,
     /// A send from a buffer of atomics, which safe threads may be writing.
     SharedSend,
+    /// An input of no elements, which says that the output holds what is sent.
+    InOutput,
     /// MPI may read any of the bytes, and write any.
     Update,
     /// An update of a buffer that a handle owns until the end.
@@ -40,7 +42,7 @@ pub(crate) enum Role {
 impl Role {
     #[inline]
     pub(crate) fn writes(self) -> bool {
-        !matches!(self, Self::Send | Self::OwnedSend | Self::SharedSend)
+        !matches!(self, Self::Send | Self::OwnedSend | Self::SharedSend | Self::InOutput)
     }
 }
 
@@ -196,6 +198,21 @@ impl<'a> Part<'a> {
         Self::first::<T>(Source::Packed(staging), count, Role::Send)
     }
 
+    pub(super) fn in_output<T>() -> Self {
+        Self::first::<T>(Source::Nowhere, 0, Role::InOutput)
+    }
+
+    /// For an operation that needs an input of its own.
+    #[inline]
+    pub(crate) fn refuse_in_place(&self) -> Result<()> {
+        ensure!(
+            self.role != Role::InOutput,
+            Unsupported,
+            "`InPlace` is an input only of a detached gather, all-gather, scatter, reduce, all-reduce or scan"
+        );
+        Ok(())
+    }
+
     /// Room for `count` elements that start as zeroes, and are read from the operation's outcome.
     #[inline]
     pub(super) fn scratch<T>(count: usize) -> Self {
@@ -347,8 +364,7 @@ impl<'a> Part<'a> {
 
     /// The ranges of the peers, if MPI can be given them where they lie though they are apart.
     pub(crate) fn ranges_in_place(&self, terms: Terms) -> Option<&[std::ops::Range<usize>]> {
-        let fits_an_int = self.selection.hull().len() <= i32::MAX as usize;
-        let is_allowed = terms.takes_displacements && self.counts.is_none() && fits_an_int;
+        let is_allowed = terms.takes_displacements && self.counts.is_none();
         self.selection.range_for_each_peer().filter(|_| is_allowed)
     }
 

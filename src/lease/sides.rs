@@ -81,6 +81,11 @@ impl<'a, T: Element> Input<'a, T> {
         Self(unsafe { Part::of_view::<T>(view, count) }, PhantomData)
     }
 
+    #[inline]
+    pub(crate) fn is_in_place(&self) -> bool {
+        self.0.role() == Role::InOutput
+    }
+
     /// Divides the elements among the peers of a variable-count collective: `counts[0]` for the
     /// first, the next `counts[1]` for the second, and so on.
     ///
@@ -122,6 +127,12 @@ impl<'a, T: MessageType> Output<'a, T> {
     /// Room for `count` elements in no buffer. They are the operation's outcome.
     pub(crate) fn scratch(count: usize) -> Self {
         Self(Part::scratch::<T>(count).validated_by(Validator::of::<T>()), PhantomData)
+    }
+
+    /// The same elements, which must be initialized, for an operation that only reads them.
+    pub(crate) fn into_input(mut self) -> Input<'a, T> {
+        self.0.send_only();
+        Input(self.0, PhantomData)
     }
 
     /// As [`Input::split`].
@@ -188,6 +199,46 @@ impl<'a, T: Element> From<&'a T> for Input<'a, T> {
     #[inline]
     fn from(element: &'a T) -> Self {
         std::slice::from_ref(element).into()
+    }
+}
+
+/// The input of a [`detached`](crate::detached) collective whose output holds this rank's elements
+/// already, as with `MPI_IN_PLACE`.
+///
+/// | collective | on the root, or on every rank if there is none | on the other ranks, the output is |
+/// |---|---|---|
+/// | gather and all-gather | the output has room for every block, and this rank's is in its place | this rank's block, which is only read |
+/// | scatter | the output holds every block, and is only read | room for this rank's block |
+/// | reduce, all-reduce and the scans | the result replaces this rank's elements | this rank's elements, which are only read |
+///
+/// The `_varcount` forms take it too, and any other operation refuses it. Each rank chooses for
+/// itself whether to pass it, except in an all-gather, an all-reduce or a scan, where all or none do.
+///
+/// # Examples
+/// ```
+/// # use guarded_mpi::{guarded_vec, mpi::traits::*};
+/// # use guarded_mpi::mpi::collective::SystemOperation;
+/// # let universe = guarded_mpi::initialize()?;
+/// # let world = universe.world();
+/// use guarded_mpi::{InPlace, detached};
+///
+/// let mut loads = guarded_vec![0.0; world.size() as usize];
+/// loads[world.rank() as usize] = 2.5;
+/// detached::iall_gather(InPlace, &mut loads, &world)?;
+/// assert!(loads.iter().all(|&load| load == 2.5));
+///
+/// let mut counts = guarded_vec![1, 2];
+/// detached::ireduce(InPlace, &mut counts, &world.process_at_rank(0), SystemOperation::sum())?;
+/// assert_eq!(counts, [1, 2]);
+/// # Ok::<(), guarded_mpi::Error>(())
+/// ```
+#[derive(Debug, Clone, Copy)]
+pub struct InPlace;
+
+impl<T: Element> From<InPlace> for Input<'_, T> {
+    #[inline]
+    fn from(_: InPlace) -> Self {
+        Self(Part::in_output::<T>(), PhantomData)
     }
 }
 

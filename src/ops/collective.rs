@@ -10,7 +10,7 @@ use super::ticket::Ticket;
 use crate::calls::{Collective, Counts, Reduction};
 use crate::element::MessageType;
 use crate::error::{BufferError, Result};
-use crate::lease::{Input, Output};
+use crate::lease::{InPlace, Input, Output};
 use crate::progress::Handle;
 use crate::vec::GuardedVec;
 
@@ -40,10 +40,10 @@ pub fn ibarrier(comm: &(impl Communicator + ?Sized)) -> Result<Ticket> {
 /// `GuardedVec::new()` and `&[]` there. Counts follow the buffer that they divide, and their blocks
 /// lie end to end.
 ///
-/// Each length must be exactly what the collective needs, and the total at most `i32::MAX`. If
-/// not, or MPI does not define the reduction for the elements, or on an inter-communicator, the call fails before MPI sees it, and the other ranks wait
-/// until this one calls again. As in MPI, they do not match rsmpi's blocking collectives, only its
-/// `immediate_` ones.
+/// Each length must be exactly what the collective needs, and may be [very large](crate::detached#large-collectives).
+/// A wrong length, a reduction that MPI does not define for the elements, or an inter-communicator
+/// fails the call before MPI sees it, and the other ranks wait until this one calls again. As in
+/// MPI, they do not match rsmpi's blocking collectives, only its `immediate_` ones.
 impl<T: MessageType> GuardedVec<T> {
     #[inline(always)]
     fn exchange<'c>(
@@ -95,7 +95,7 @@ impl<T: MessageType> GuardedVec<T> {
     ) -> Result<InFlight<T, Updating>, BufferError<Self>> {
         let collective = Collective::among("iall_reduce_in_place", comm);
         InFlight::launch(self, |buffer: &mut Self| {
-            collective?.reduce(Reduction::Whole, None, buffer.into(), op.into())
+            collective?.reduce(Reduction::Whole, InPlace.into(), buffer.into(), op.into())
         })
     }
 
@@ -121,7 +121,7 @@ impl<T: MessageType> GuardedVec<T> {
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
         let collective = Collective::rooted("ireduce", root);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.reduce(Reduction::Whole, Some(input), output, op.into())
+            collective.reduce(Reduction::Whole, input, output, op.into())
         })
     }
 
@@ -146,7 +146,7 @@ impl<T: MessageType> GuardedVec<T> {
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
         let collective = Collective::among("iall_reduce", comm);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.reduce(Reduction::Whole, Some(input), output, op.into())
+            collective.reduce(Reduction::Whole, input, output, op.into())
         })
     }
 
@@ -171,7 +171,7 @@ impl<T: MessageType> GuardedVec<T> {
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
         let collective = Collective::among("iscan", comm);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.reduce(Reduction::Scan, Some(input), output, op.into())
+            collective.reduce(Reduction::Scan, input, output, op.into())
         })
     }
 
@@ -196,7 +196,7 @@ impl<T: MessageType> GuardedVec<T> {
     ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
         let collective = Collective::among("iexclusive_scan", comm);
         self.exchange(receive, collective, |collective, input, output| {
-            collective.reduce(Reduction::ExclusiveScan, Some(input), output, op.into())
+            collective.reduce(Reduction::ExclusiveScan, input, output, op.into())
         })
     }
 

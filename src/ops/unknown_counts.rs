@@ -60,10 +60,11 @@ impl<T: MessageType> GuardedVec<T> {
     #[track_caller]
     pub(super) fn gather_as(
         name: &'static str,
-        input: Input<'_, T>,
+        mut input: Input<'_, T>,
         comm: &(impl Communicator + ?Sized),
         root: Option<Rank>,
     ) -> Result<(Self, Vec<usize>)> {
+        input.part().refuse_in_place()?;
         let room = Room::gather(Collective::among(name, comm)?.with_root(root)?, input.count())?;
         let collective = Collective::among(name, comm)?.with_root(root)?;
         room.fill(|output| collective.gather(input, output, Counts::Variable))

@@ -108,6 +108,7 @@ fn begin_late() -> Slot {
 /// Returns once the guard admits `part`.
 fn wait_for_part(permit: &Permit, plan: &Plan, part: &Part<'_>, intent: Intent) -> Result<()> {
     assert!(part.role().writes() == intent.writes() && part.size() == plan.layout.size());
+    part.refuse_in_place()?;
     if intent.writes() {
         plan.layout.check_receivable()?;
     }

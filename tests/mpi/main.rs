@@ -30,6 +30,7 @@ mod growth;
 #[cfg(feature = "ndarray")]
 mod guarded_arrays;
 mod job;
+mod large_collectives;
 mod late_peers;
 mod layouts;
 mod lifetimes;

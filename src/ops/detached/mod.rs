@@ -62,7 +62,8 @@
 //! Every rank makes the same call. What only the root uses is ignored elsewhere, so pass an empty
 //! buffer there. As in MPI, they do not match rsmpi's blocking collectives, only its `immediate_`
 //! ones. A reduction takes a `SystemOperation` or an [`Operator`](crate::Operator), and the
-//! `_value` forms need no buffer.
+//! `_value` forms need no buffer. With [`InPlace`](crate::InPlace) for its input, a gather, a
+//! scatter or a reduction works within its output.
 //!
 //! # Variable counts
 //!
@@ -78,12 +79,24 @@
 //! If the receivers do not know the counts, use [`GuardedVec::gather`](crate::GuardedVec::gather),
 //! [`all_gather`](crate::GuardedVec::all_gather) or [`all_to_all`](crate::GuardedVec::all_to_all).
 //!
+//! # Large collectives
+//!
+//! A collective may have more than 2^31 elements, also on an MPI that cannot count so many. The other
+//! ranks can still be plain MPI, except as this table says:
+//!
+//! | collective | past 2^31 elements |
+//! |---|---|
+//! | reduce, all-reduce and the scans | It is one call for each 2^30 numbers, which a plain rank must make too. |
+//! | reduce-scatter | It is a reduce to each rank in turn, in such pieces. |
+//! | `_varcount` all-gather, on Open MPI 4 and 5 | If a block is empty, every rank must use this crate. |
+//! | `_varcount` scatter, on Open MPI 4 and 5 | If another rank's block is empty, the counts must have a common divisor, in which the blocks can be counted with an `i32`. Otherwise the call fails. |
+//! | any `_varcount` form, on another MPI older than MPI 4, or with `hcoll` or `ucc` | An all-gather needs this crate on every rank, and the others such a divisor. |
+//!
 //! # Errors
 //!
 //! A bad rank, tag or length, an element that would be received twice, a reduction that MPI does
 //! not define, or a collective on an inter-communicator is an `Err` that names it. The call then
-//! fails before MPI sees it, and the other ranks wait until this one calls again. Each side of a
-//! collective has at most `i32::MAX` elements.
+//! fails before MPI sees it, and the other ranks wait until this one calls again.
 
 mod message;
 mod movement;

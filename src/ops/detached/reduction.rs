@@ -5,7 +5,7 @@ use mpi::traits::{Communicator, Root};
 use crate::calls::{Collective, Counts, Operator, Reduction};
 use crate::element::MessageType;
 use crate::error::Result;
-use crate::lease::{Input, Output};
+use crate::lease::{InPlace, Input, Output};
 use crate::ops::ticket::Ticket;
 
 /// Combines the ranks' inputs, element by element, into the root's output.
@@ -32,7 +32,7 @@ pub fn ireduce<'i, 'o, T: MessageType>(
 ) -> Result<Ticket> {
     let (input, output, operator) = (input.into(), output.into(), operator.into());
     Collective::rooted("ireduce", root)?
-        .reduce(Reduction::Whole, Some(input), output, operator)
+        .reduce(Reduction::Whole, input, output, operator)
         .map(Ticket::new)
 }
 
@@ -59,11 +59,11 @@ pub fn iall_reduce<'i, 'o, T: MessageType>(
 ) -> Result<Ticket> {
     let (input, output, operator) = (input.into(), output.into(), operator.into());
     Collective::among("iall_reduce", comm)?
-        .reduce(Reduction::Whole, Some(input), output, operator)
+        .reduce(Reduction::Whole, input, output, operator)
         .map(Ticket::new)
 }
 
-/// As [`iall_reduce`], with the result replacing the input.
+/// Shorthand for [`iall_reduce`] with the input [`InPlace`]: the result replaces the elements.
 ///
 /// # Examples
 /// ```
@@ -85,7 +85,7 @@ pub fn iall_reduce_in_place<'o, T: MessageType>(
 ) -> Result<Ticket> {
     let (buffer, operator) = (buffer.into(), operator.into());
     Collective::among("iall_reduce_in_place", comm)?
-        .reduce(Reduction::Whole, None, buffer, operator)
+        .reduce(Reduction::Whole, InPlace.into(), buffer, operator)
         .map(Ticket::new)
 }
 
@@ -112,7 +112,7 @@ pub fn iscan<'i, 'o, T: MessageType>(
 ) -> Result<Ticket> {
     let (input, output, operator) = (input.into(), output.into(), operator.into());
     Collective::among("iscan", comm)?
-        .reduce(Reduction::Scan, Some(input), output, operator)
+        .reduce(Reduction::Scan, input, output, operator)
         .map(Ticket::new)
 }
 
@@ -138,7 +138,7 @@ pub fn iexclusive_scan<'i, 'o, T: MessageType>(
 ) -> Result<Ticket> {
     let (input, output, operator) = (input.into(), output.into(), operator.into());
     Collective::among("iexclusive_scan", comm)?
-        .reduce(Reduction::ExclusiveScan, Some(input), output, operator)
+        .reduce(Reduction::ExclusiveScan, input, output, operator)
         .map(Ticket::new)
 }
 

@@ -19,7 +19,7 @@ fn start<T: MessageType>(
     value: T,
     operator: Operator<T>,
 ) -> Result<Handle> {
-    collective.reduce(reduction, Some((&[value]).into()), Output::scratch(1), operator)
+    collective.reduce(reduction, (&[value]).into(), Output::scratch(1), operator)
 }
 
 fn locate<T: MessageType + PartialOrd>(

@@ -10,6 +10,8 @@ use super::{has_standard_abi, library, mpich_version, open_mpi};
 pub(crate) struct SendsPairwise {
     /// `MPI_Iallgatherv` does too. MPICH passes its blocks round a ring.
     pub(crate) in_all_gather: bool,
+    /// A gather or a scatter sends a message even for an empty block, where `MPI_Ialltoallw` does not.
+    pub(crate) sends_empty_blocks: bool,
 }
 
 /// `None` unless that is known: of Open MPI 4 and 5 with their own collectives, and MPICH 4 and 5.
@@ -19,8 +21,9 @@ pub(crate) fn sends_pairwise() -> Option<SendsPairwise> {
         let is_known = ["v4.", "v5."].iter().any(|it| name.contains(it)) && !has_standard_abi();
         let is_on = |setting| open_mpi::variable(setting).is_some_and(|value| value != 0);
         let is_offloaded = is_on(c"coll_hcoll_enable") || is_on(c"coll_ucc_enable");
-        return (is_known && !is_offloaded).then_some(SendsPairwise { in_all_gather: true });
+        return (is_known && !is_offloaded)
+            .then_some(SendsPairwise { in_all_gather: true, sends_empty_blocks: true });
     }
     matches!(mpich_version(name), Some((4 | 5, _)))
-        .then_some(SendsPairwise { in_all_gather: false })
+        .then_some(SendsPairwise { in_all_gather: false, sends_empty_blocks: false })
 }

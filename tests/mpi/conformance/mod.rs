@@ -18,6 +18,7 @@ use guarded_mpi::{ArrayOf, detached};
 use model::{Call, Case, Movement};
 use running::{Check, Communicators, Result, start_movement, start_reduction, start_value};
 
+use crate::job::Job;
 use crate::support::*;
 
 /// The bytes at which this crate or a library changes its way. Libraries switch algorithms, leave
@@ -118,7 +119,8 @@ impl Kind {
 fn cases(kinds: &[Kind], ranks: usize, seed: u64) -> Vec<(&Kind, Case)> {
     let (mut rng, mut cases) = (Rng::with_seed(mix(seed) ^ ranks as u64), Vec::new());
     let is_intel = library_version().is_ok_and(|name| name.contains("Intel"));
-    for call in Call::all() {
+    let calls = Call::all().into_iter().map(|call| (call, false));
+    for (call, is_in_place) in calls.chain(Call::in_place().into_iter().map(|call| (call, true))) {
         let kinds: Vec<&Kind> = kinds.iter().filter(|kind| kind.start(call).is_some()).collect();
         let (is_move, is_value) =
             (matches!(call, Call::Move(_)), matches!(call, Call::ReduceValue(_)));
@@ -130,7 +132,10 @@ fn cases(kinds: &[Kind], ranks: usize, seed: u64) -> Vec<(&Kind, Case)> {
         let mut add = |kind, op, len, root| {
             let salt = mix(seed << 32 | cases.len() as u64);
             let allows_empty_blocks = len < 64 || !crawls_past_empty_blocks;
-            cases.push((kind, Case { call, op, len, allows_empty_blocks, root, ranks, salt }));
+            cases.push((
+                kind,
+                Case { call, is_in_place, op, len, allows_empty_blocks, root, ranks, salt },
+            ));
         };
         for &kind in &kinds {
             for &op in ops(kind) {
@@ -184,40 +189,62 @@ fn check_locations<T: Sample + PartialOrd>(world: &SimpleCommunicator, seed: u64
     Ok(())
 }
 
+/// Runs the cases that `adapt` keeps.
+fn check_all(world: &SimpleCommunicator, adapt: impl Fn(&mut Case) -> bool) -> Outcome {
+    let (kinds, comms, mut wrong) = (Kind::all(), Communicators::new(world)?, 0);
+    let is_traced = std::env::var_os("CONFORMANCE_TRACE").is_some();
+    for seed in seeds() {
+        let mut cases = cases(&kinds, world.size() as usize, seed);
+        cases.retain_mut(|(_, case)| adapt(case));
+        for batch in cases.chunks(if is_traced { 1 } else { BATCH }) {
+            if is_traced {
+                guarded_mpi::ibarrier(world)?.wait()?;
+                println!("rank {}: {}, {:?}", world.rank(), batch[0].0.name, batch[0].1);
+            }
+            let start =
+                |&(kind, case): &(&Kind, Case)| kind.start(case.call).unwrap()(case, &comms);
+            let checks: Vec<_> = batch.iter().map(start).collect();
+            for (check, (kind, case)) in checks.into_iter().zip(batch) {
+                let fault = check.and_then(|check| check());
+                if let Some(fault) = fault.unwrap_or_else(|error| Some(error.to_string())) {
+                    let (rank, name) = (world.rank(), kind.name);
+                    println!("seed {seed}, rank {rank}, {name}, {case:?}: {fault}");
+                    wrong += 1;
+                }
+            }
+        }
+        check_locations::<u8>(world, seed)?;
+        check_locations::<u64>(world, seed)?;
+        check_locations::<f32>(world, seed)?;
+    }
+    // Every rank gets to print all that it found.
+    guarded_mpi::ibarrier(world)?.wait()?;
+    assert_eq!(wrong, 0, "wrong outputs");
+    Ok(())
+}
+
+fn job(count: usize) -> Job {
+    ranks(count).limit(Duration::from_secs(120) * seeds().count() as u32).quiet()
+}
+
 #[test]
 fn every_collective_agrees_with_a_serial_model() {
-    let limit = Duration::from_secs(120) * seeds().count() as u32;
     for count in 1..=5 {
-        ranks(count).limit(limit).quiet().run(|world| {
-            let (kinds, comms, mut wrong) = (Kind::all(), Communicators::new(world)?, 0);
-            let is_traced = std::env::var_os("CONFORMANCE_TRACE").is_some();
-            for seed in seeds() {
-                for batch in cases(&kinds, count, seed).chunks(if is_traced { 1 } else { BATCH }) {
-                    if is_traced {
-                        guarded_mpi::ibarrier(world)?.wait()?;
-                        println!("rank {}: {}, {:?}", world.rank(), batch[0].0.name, batch[0].1);
-                    }
-                    let start = |&(kind, case): &(&Kind, Case)| {
-                        kind.start(case.call).unwrap()(case, &comms)
-                    };
-                    let checks: Vec<_> = batch.iter().map(start).collect();
-                    for (check, (kind, case)) in checks.into_iter().zip(batch) {
-                        let fault = check.and_then(|check| check());
-                        if let Some(fault) = fault.unwrap_or_else(|error| Some(error.to_string())) {
-                            let (rank, name) = (world.rank(), kind.name);
-                            println!("seed {seed}, rank {rank}, {name}, {case:?}: {fault}");
-                            wrong += 1;
-                        }
-                    }
-                }
-                check_locations::<u8>(world, seed)?;
-                check_locations::<u64>(world, seed)?;
-                check_locations::<f32>(world, seed)?;
-            }
-            // Every rank gets to print all that it found.
-            guarded_mpi::ibarrier(world)?.wait()?;
-            assert_eq!(wrong, 0, "wrong outputs");
-            Ok(())
+        job(count).run(|world| check_all(world, |_| true));
+    }
+}
+
+#[test]
+fn so_does_each_past_the_largest_count() {
+    for count in [2, 5] {
+        job(count).env("GUARDED_TEST_LARGEST_COUNT", "250").run(|world| {
+            let is_open_mpi = library_version()?.contains("Open MPI");
+            check_all(world, |case| {
+                // Its root refuses most of those.
+                let is_scatter = matches!(case.call, Call::Move(Movement::Scatter(_)));
+                case.allows_empty_blocks &= !(is_open_mpi && is_scatter);
+                (50..2000).contains(&case.len)
+            })
         });
     }
 }

@@ -77,6 +77,15 @@ impl Call {
         calls.into_iter().chain(moves.into_iter().map(Move)).collect()
     }
 
+    /// Those that are also tried with the input `InPlace`.
+    pub(super) fn in_place() -> Vec<Self> {
+        use Counts::*;
+        let mut moves = vec![Scatter(Equal), Scatter(Split), Gather(Equal), Gather(Apart)];
+        moves.extend([AllGather(Equal), AllGather(Split), AllGather(Apart)]);
+        let reductions = [Reduction::ToRoot, Reduction::Scan, Reduction::ExclusiveScan];
+        moves.into_iter().map(Move).chain(reductions.map(Reduce)).collect()
+    }
+
     pub(super) fn has_root(self) -> bool {
         matches!(
             self,
@@ -135,6 +144,7 @@ impl Shape {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Case {
     pub(super) call: Call,
+    pub(super) is_in_place: bool,
     pub(super) op: Op,
     /// The elements in a block. Unequal blocks have about as many, half as many, or none.
     pub(super) len: usize,
@@ -246,7 +256,16 @@ impl Case {
         input
     }
 
+    /// Whether the output of `rank` holds all that it sends, and is only read.
+    pub(super) fn only_sends(&self, rank: usize) -> bool {
+        let is_scatter = matches!(self.call, Move(Scatter(_)));
+        self.is_in_place && self.call.has_root() && (rank == self.root) == is_scatter
+    }
+
     pub(super) fn output<T: Sample>(&self, rank: usize) -> Vec<T> {
+        if self.only_sends(rank) {
+            return self.input(rank);
+        }
         let (places, len) = self.places(rank);
         let mut output = vec![self.filler(); len];
         for (place, block) in places.into_iter().zip(self.blocks(rank)) {

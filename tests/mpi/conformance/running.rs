@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use guarded_mpi::mpi::topology::CartesianCommunicator;
-use guarded_mpi::{Error, Output, Ticket, detached, topology};
+use guarded_mpi::{Error, InPlace, Input, Output, Ticket, detached, topology};
 
 use super::elements::Sample;
 use super::model::{Call, Case, Counts, Movement, Reduction, Shape};
@@ -103,7 +103,16 @@ pub(super) fn start_movement<T: Sample>(case: Case, comms: &Communicators<'_>) -
         return Ok(Box::new(move || Ok(difference(&output, &case.output(rank)))));
     }
     let mut buffer = guarded_vec![case.filler::<T>(); len];
-    let output = divided(&case, &mut buffer, &places, &counts)?;
+    let input = if case.is_in_place { InPlace.into() } else { input };
+    let output = if case.only_sends(rank) {
+        buffer = case.input(rank).into();
+        Output::from(&mut buffer).split(&send_counts)?
+    } else {
+        if case.is_in_place && !matches!(movement, Scatter(_)) {
+            buffer[places[rank].clone()].copy_from_slice(&whole);
+        }
+        divided(&case, &mut buffer, &places, &counts)?
+    };
     let ticket = match movement {
         Broadcast => unreachable!(),
         Gather(Equal) => detached::igather(input, output, &root),
@@ -136,7 +145,11 @@ pub(super) fn start_reduction<T: Sample>(case: Case, comms: &Communicators<'_>) 
     let (root, op) = (world.process_at_rank(case.root as Rank), case.op.operator::<T>());
     let mut whole = GuardedVec::from(&case.input::<T>(rank)[..]);
     let mut buffer = guarded_vec![case.filler::<T>(); case.places(rank).1];
-    let (input, output) = (&whole, &mut buffer);
+    if case.is_in_place {
+        buffer = whole.clone();
+    }
+    let input = if case.is_in_place { InPlace.into() } else { Input::from(&whole) };
+    let output = &mut buffer;
     let ticket = match case.call {
         Call::Reduce(ToRoot) => detached::ireduce(input, output, &root, op),
         Call::Reduce(ToAll) => detached::iall_reduce(input, output, world, op),
@@ -145,9 +158,10 @@ pub(super) fn start_reduction<T: Sample>(case: Case, comms: &Communicators<'_>) 
         Call::ReduceScatterBlock => detached::ireduce_scatter_block(input, output, world, op),
         Call::ReduceScatter(_) => {
             let counts = case.send_counts(rank);
-            detached::ireduce_scatter(input.part(..)?.split(&counts)?, output, world, op)
+            detached::ireduce_scatter(input.split(&counts)?, output, world, op)
         }
         Call::ReduceInPlace => {
+            drop(input);
             let ticket = detached::iall_reduce_in_place(&mut whole, world, op)?;
             return Ok(check(case, rank, ticket, whole));
         }

@@ -1,6 +1,6 @@
 //! The cases of the operations that leave their buffers where they are.
 
-use guarded_mpi::{Input, Operator, Output, Ticket, detached};
+use guarded_mpi::{InPlace, Input, Operator, Output, Ticket, detached};
 
 use super::case::{Buffer, *};
 use super::owned::{MOVES, REDUCTIONS};
@@ -108,6 +108,57 @@ pub(super) fn detached_moves() -> Vec<Case> {
             let counts = uneven_from_own(w, len / w.size() as usize);
             detached::iall_to_all_varcount(i.split(&counts)?, o, w)
         }),
+    ]
+}
+
+/// `start` gets the output, with the input copied to `at`. A rank without one passes its input.
+fn in_place(
+    mut input: Buffer,
+    mut output: Buffer,
+    at: usize,
+    start: impl FnOnce(Output<'_, i64>) -> Result<Ticket>,
+) -> Result<Running> {
+    let ticket = if output.is_empty() {
+        start((&mut input).into())?
+    } else {
+        output[at..][..input.len()].copy_from_slice(&input);
+        start((&mut output).into())?
+    };
+    Ok(Box::new(|| ticket.wait().map(|()| (Some(input), output))))
+}
+
+pub(super) fn in_place_collectives() -> Vec<Case> {
+    vec![
+        Case {
+            name: "ireduce, in place",
+            start: |w, i, o| {
+                in_place(i, o, 0, |it| detached::ireduce(InPlace, it, &root(w), sum()))
+            },
+            ..like("ireduce")
+        },
+        Case {
+            name: "igather, in place",
+            start: |w, i, o| in_place(i, o, 0, |it| detached::igather(InPlace, it, &root(w))),
+            ..like("igather")
+        },
+        Case {
+            name: "iall_gather, in place",
+            start: |w, i, o| {
+                let at = i.len() * w.rank() as usize;
+                in_place(i, o, at, |it| detached::iall_gather(InPlace, it, w))
+            },
+            ..like("iall_gather")
+        },
+        Case {
+            name: "iscatter, in place",
+            lens: |w, n| (on_root(w, n * w.size() as usize), n - on_root(w, n)),
+            start: |w, i, o| in_place(i, o, 0, |it| detached::iscatter(InPlace, it, &root(w))),
+            reference: |w, i, o| match w.rank() {
+                0 => root(w).scatter_into_root(i, &mut vec![0i64; i.len() / w.size() as usize]),
+                _ => root(w).scatter_into(o),
+            },
+            ..SAME
+        },
     ]
 }
 

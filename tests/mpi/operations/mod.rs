@@ -50,6 +50,34 @@ fn other_detached_collectives_match_rsmpi_under_abuse() {
 }
 
 #[test]
+fn collectives_in_place_match_rsmpi_under_abuse() {
+    for count in [1, 2, 4] {
+        ranks(count).quiet().run(|world| check_all(world, &in_place_collectives()));
+    }
+}
+
+#[test]
+fn other_operations_refuse_to_work_in_place() {
+    use guarded_mpi::{InPlace, detached};
+    alone().run(|world| {
+        let (ring, mut room) = (topology::graph(world, &[0], &[0])?, guarded_vec![0i64]);
+        for refused in [
+            detached::isend::<i64>(InPlace, &root(world), 0).map(drop),
+            detached::iall_to_all(InPlace, &mut room, world).map(drop),
+            detached::iall_to_all_varcount(InPlace, &mut room, world).map(drop),
+            detached::ireduce_scatter_block(InPlace, &mut room, world, sum()).map(drop),
+            detached::ineighbor_all_gather(InPlace, &mut room, &ring).map(drop),
+            detached::ineighbor_all_to_all(InPlace, &mut room, &ring).map(drop),
+            Buffer::all_gather(InPlace, world).map(drop),
+            Buffer::all_to_all(InPlace, world).map(drop),
+        ] {
+            assert_refused(refused, ErrorKind::Unsupported, "`InPlace` is an input only of");
+        }
+        Ok(())
+    });
+}
+
+#[test]
 fn neighbourhood_collectives_match_rsmpi_under_abuse() {
     for count in [1, 2, 4] {
         ranks(count).quiet().run(|world| {

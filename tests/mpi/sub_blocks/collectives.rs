@@ -1,7 +1,7 @@
 //! Each collective with sub-blocks on the even ranks, against the same call on plain ranges.
 
 use guarded_mpi::mpi::collective::SystemOperation;
-use guarded_mpi::{Input, Output, Ticket, detached};
+use guarded_mpi::{InPlace, Input, Output, Ticket, detached};
 
 use super::*;
 
@@ -92,6 +92,7 @@ fn collectives_give_the_same_for_sub_blocks() {
         compare([one, at_root(all)], [true, is_root], |i, o| detached::igather(i, o, &root));
         compare([at_root(all), one], [is_root, true], |i, o| detached::iscatter(i, o, &root));
         compare([one, all], both, |i, o| detached::iall_gather(i, o, world));
+        compare([unused, all], [false, true], |_, it| detached::iall_gather(InPlace, it, world));
         compare([one, one], both, |i, o| detached::iall_to_all(i, o, world));
         compare([own, at_root(uneven)], [true, is_root], |i, o| {
             detached::igather_varcount(i, o, &root)
@@ -132,6 +133,9 @@ fn collectives_give_the_same_for_sub_blocks() {
         }
         compare([one, one], [false; 2], |i, o| {
             detached::iall_reduce(i, o, world, SystemOperation::sum())
+        });
+        compare([uneven, own], [false; 2], |i, o| {
+            detached::ireduce_scatter(i, o, world, SystemOperation::sum())
         });
         Ok(())
     });
