@@ -65,6 +65,9 @@ fn run() -> Result<(), Box<dyn Error>> {
         println!("{}", options::usage());
         return Ok(());
     };
+    if placement::has_huge_malloc() {
+        placement::insist_on_huge_malloc()?;
+    }
     if options.is_old_kernel {
         old_kernel::imitate()?;
     }

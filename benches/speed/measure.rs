@@ -213,9 +213,14 @@ pub(crate) fn with_config<R>(
 
 /// Bytes of memory that this process holds, with each shared page counted once.
 pub(crate) fn resident_bytes() -> f64 {
+    rollup_kib("Pss:") * 1024.0
+}
+
+/// One of the kernel's totals over this process's mappings.
+pub(crate) fn rollup_kib(field: &str) -> f64 {
     let rollup = std::fs::read_to_string("/proc/self/smaps_rollup").unwrap();
     let kib = rollup
         .lines()
-        .find_map(|line| line.strip_prefix("Pss:")?.split_whitespace().next()?.parse::<f64>().ok());
-    kib.unwrap() * 1024.0
+        .find_map(|line| line.strip_prefix(field)?.split_whitespace().next()?.parse::<f64>().ok());
+    kib.unwrap()
 }

@@ -1,12 +1,15 @@
 //! Where the rivals' memory lies, which must not depend on what the benchmark ran before.
 
+use std::error::Error;
 use std::hint::black_box;
 use std::ops::{Deref, DerefMut};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 
 use nix::libc;
 use region::{Allocation, Protection};
 
-use crate::measure::{KIB, MIB};
+use crate::measure::{KIB, MIB, rollup_kib};
 use crate::work::WORD;
 
 /// Where glibc starts a large allocation in its page.
@@ -23,6 +26,25 @@ pub(crate) fn settle_malloc() {
 /// Whether `malloc` was started with the setting that has it ask for huge pages.
 pub(crate) fn has_huge_malloc() -> bool {
     std::env::var("GLIBC_TUNABLES").is_ok_and(|list| list.contains("glibc.malloc.hugetlb=1"))
+}
+
+/// With glibc 2.36 that setting takes effect in only some runs of a program, so this starts the
+/// program again until a `Vec` does get huge pages. It must be called before MPI starts.
+pub(crate) fn insist_on_huge_malloc() -> Result<(), Box<dyn Error>> {
+    const ATTEMPTS: &str = "SPEED_ATTEMPTS";
+    let words = black_box(vec![1u8; 8 * MIB]);
+    let huge_kib = rollup_kib("AnonHugePages:");
+    drop(words);
+    if huge_kib > 0.0 {
+        return Ok(());
+    }
+    let attempts: u32 = std::env::var(ATTEMPTS).map_or(Ok(0), |text| text.parse())?;
+    if attempts == 100 {
+        return Err("malloc gets no huge pages on this machine".into());
+    }
+    let mut again = Command::new(std::env::current_exe()?);
+    again.args(std::env::args_os().skip(1)).env(ATTEMPTS, (attempts + 1).to_string());
+    Err(again.exec().into())
 }
 
 /// A rival's long-lived buffer.
