@@ -128,3 +128,7 @@ pub use vec::{Drain, ExtractIf, Splice};
 #[cfg(doctest)]
 #[doc = include_str!("../docs/moving-from-rsmpi.md")]
 struct MovingFromRsmpi;
+
+#[cfg(all(doctest, feature = "ndarray"))]
+#[doc = include_str!("../docs/guide.md")]
+struct Guide;
