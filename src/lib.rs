@@ -1,75 +1,83 @@
-//! Safe non-blocking, zero-copy MPI, on top of [rsmpi](mpi).
+//! Non-blocking MPI in safe Rust, without copying large messages. It adds to [rsmpi](mpi).
 //!
 //! > The receiver gets the bytes as they were when `isend` was called, whatever the program does
 //! > to the buffer afterwards, and no write is lost.
 //!
+//! Keep your data in a [`GuardedVec`], which you use like a `Vec`. One rule then covers every
+//! operation: **a method that takes the buffer returns an [`InFlight`], and a [`detached`] function
+//! leaves the buffer with you and takes any part of it.**
+//!
 //! ```
-//! use guarded_mpi::{GuardedVec, mpi::traits::*};
+//! use guarded_mpi::{detached, guarded_vec, mpi::traits::*};
 //!
-//! let universe = guarded_mpi::initialize()?;
-//! let world = universe.world();
-//! let peer = world.this_process();
+//! guarded_mpi::run(|world| {
+//!     let peer = world.this_process();
 //!
-//! // Owned: the handle holds the buffer, so writing to it does not compile.
-//! let receiving = GuardedVec::<f64>::with_capacity(1_000_000).irecv(&peer, 0)?;
-//! let sending = GuardedVec::from_elem(1.0, 1_000_000).isend(&peer, 0)?;
-//! let mut grid = sending.wait()?;
-//! let (inbox, status) = receiving.wait()?;
-//! assert_eq!(status.count(), 1_000_000);
+//!     // A method takes the buffer, so writing to it before `wait` does not compile.
+//!     let receiving = guarded_vec![0.0; 1000].irecv(&peer, 0)?;
+//!     let sending = guarded_vec![1.0; 1000].isend(&peer, 0)?;
+//!     let mut grid = sending.wait()?;
+//!     let (mut inbox, status) = receiving.wait()?;
+//!     assert_eq!(status.count(), 1000);
 //!
-//! // Detached: the buffer stays where it is, and a write waits for the send.
-//! let receiving = inbox.irecv(&peer, 1)?;
-//! grid.isend_detached(&peer, 1)?;
-//! grid.fill(2.0);
-//! assert_eq!(receiving.wait()?.0[0], 1.0);
-//! # Ok::<(), Box<dyn std::error::Error>>(())
+//!     // A `detached` function leaves it with you, and an access waits if it has to.
+//!     detached::irecv(inbox.part_mut(..10)?, &peer, 1)?;
+//!     detached::isend(grid.part(990..)?, &peer, 1)?;
+//!     grid.fill(2.0);
+//!     assert_eq!(inbox[0], 1.0);
+//!     Ok(())
+//! });
 //! ```
 //!
-//! Start a program with [`run`], so that an error or a panic on one rank ends the whole job.
+//! [`run`] starts MPI, and ends the whole job if one rank fails. Peers and communicators are
+//! rsmpi's, and messages are ordinary MPI messages, so the other rank can be plain rsmpi or C.
+//! New users should start with `docs/guide.md`, which builds a small solver.
 //!
-//! # The three layers
+//! # A write that meets a message
 //!
-//! | layer | stops | how |
-//! |---|---|---|
-//! | types | safe code, on a buffer that an [`InFlight`] holds | a compile error |
-//! | accessors | safe code, on a buffer with a [`Ticket`] pending | it waits, without a fault |
-//! | page protection | raw pointers, C code, other threads | a fault handler holds the thread |
+//! | the write | what happens |
+//! |---|---|
+//! | safe code, to a buffer that an [`InFlight`] holds | it does not compile |
+//! | safe code, to elements of a [`detached`] operation | it waits for the operation |
+//! | a raw pointer, C code or another thread | the pages are protected, so it waits too |
 //!
-//! A message below [`Config::copy_threshold`] is *staged*: copied to pooled memory instead of
-//! protected. A writer that should not wait is *diverted*: it gets its own copy of the pages that
-//! it writes, while MPI keeps the old ones. [`OnConflict`] chooses between waiting and diverting.
+//! A send under 1 MiB is copied as it starts, so no write waits for it. With [`OnConflict`], a
+//! writer gets its own copy of the pages instead of waiting, or is reported. `SAFETY.md` has the
+//! guarantees and their limits.
 //!
 //! # Where things are
 //!
 //! | to | use |
 //! |---|---|
-//! | send | [`isend`](GuardedVec::isend), [`isend_detached`](GuardedVec::isend_detached), [`isend_range`](GuardedVec::isend_range), [`issend`](GuardedVec::issend) |
-//! | receive | [`irecv`](GuardedVec::irecv), [`irecv_range`](GuardedVec::irecv_range), [`recv`](GuardedVec::recv) |
-//! | reach several peers | [`isend_to_each`](GuardedVec::isend_to_each), [`isend_shards`](GuardedVec::isend_shards), and their twins |
-//! | run a collective | [`iall_reduce`](GuardedVec::iall_reduce) and those beside it, [`ibarrier`] |
-//! | use a column, a list of indices or a slice, in any operation | [`detached`] |
-//! | reduce one value, or by a function | [`detached::iall_reduce_value`], [`Operator`] |
-//! | exchange with neighbours | [`topology`] |
-//! | collect without knowing the counts | [`gather`](GuardedVec::gather) and those beside it, [`sparse_exchange`](GuardedVec::sparse_exchange) |
+//! | send and receive a buffer | [`GuardedVec::isend`], [`GuardedVec::irecv`] |
+//! | send and receive a range, a column, a list of indices, a slice or one value | [`detached::isend`], [`detached::irecv`] |
+//! | receive a message of unknown length | [`GuardedVec::irecv_append`], [`GuardedVec::recv`] |
+//! | keep a buffer in a struct's field | [`MaybeInFlight`] |
+//! | send your own structs and enums | [`message_type!`] |
+//! | work on a grid | `GuardedArray` with the `ndarray` feature, or [`Strided`] |
+//! | run a collective | a method such as [`GuardedVec::iall_reduce`], a function such as [`detached::iall_reduce`], [`ibarrier`] |
+//! | reduce one value, or by your own function | [`detached::iall_reduce_value`], [`Operator`] |
+//! | collect without knowing the counts | [`GuardedVec::gather`], [`all_gather`](GuardedVec::all_gather), [`all_to_all`](GuardedVec::all_to_all), [`sparse_exchange`](GuardedVec::sparse_exchange) |
+//! | exchange with neighbours | [`topology`], and [`OptionalPeer`] at the edge of a grid |
 //! | repeat a transfer | [`Persistent`], [`PersistentPart`] |
-//! | skip the edge of a grid | [`OptionalPeer`] |
-//! | send arrays, or receive `bool`s and enums | [`ArrayOf`], [`Unchecked`] |
-//! | wait | [`InFlight::wait`], [`set`], `.await` ([`Completion`]) |
+//! | wait | [`InFlight::wait`], [`Ticket::wait`], [`set`] for several, or `.await` |
 //! | write from many threads | [`Shared`] |
 //! | tune and observe | [`Config`], [`counters()`] |
 //!
-//! Peers and communicators are rsmpi's, and the messages are ordinary MPI messages: the other rank
-//! can be plain rsmpi or C. `SAFETY.md` has the invariants and the limits.
+//! You need no other spelling. [`isend_detached`](GuardedVec::isend_detached),
+//! [`isend_range`](GuardedVec::isend_range) and [`irecv_range`](GuardedVec::irecv_range) are
+//! shorthand for `detached` functions. [`isend_to_each`](GuardedVec::isend_to_each) and
+//! [`isend_shards`](GuardedVec::isend_shards) start one send for each peer, under one handle.
 //!
 //! # Features
 //!
 //! | feature | adds |
 //! |---|---|
-//! | `ndarray` | array views, and sends and receives of rows, columns and faces |
-//! | `derive` | `#[derive(Equivalence)]` and `#[derive(AnyBitPattern)]`: see [`Receivable`] |
+//! | `ndarray` | `GuardedArray`, and ndarray's arrays and views as inputs |
+//! | `serde` | the `serialized` module, which sends any serializable value |
 //! | `complex` | `num_complex` elements |
-//! | `serde` | the `serialized` module, which sends and receives any serializable value |
-//! | `user-operations` | only rsmpi's feature of that name, for rsmpi's own calls; it needs libffi. This crate's reductions take an [`Operator`], with no feature |
+//! | `derive` | rsmpi's `#[derive(Equivalence)]` and bytemuck's derives; [`message_type!`] needs neither |
+//! | `user-operations` | rsmpi's feature of that name, for rsmpi's own calls; it needs libffi. An [`Operator`] needs no feature |
 
 #![warn(unreachable_pub)]
 
