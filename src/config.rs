@@ -82,6 +82,9 @@ pub struct Config {
     /// Whether the crate may mount a private tmpfs, in a user namespace, whose pages are huge from
     /// the first touch. Zeroes need that, and so do kernels without `MADV_COLLAPSE`. Default: on.
     pub huge_tmpfs: bool,
+    /// Whether a new window whose ranks are all on one host maps their memory, instead of using MPI's
+    /// one-sided calls. It does only if every rank says so. Default: on.
+    pub map_windows: bool,
     /// How long `MPI_Finalize` waits for pending operations before it ends the job.
     /// Default: for ever.
     pub finalize_timeout: Option<Duration>,
@@ -100,6 +103,7 @@ impl Default for Config {
             mapping_budget: crate::sys::max_map_count() / 2,
             huge_pages: true,
             huge_tmpfs: true,
+            map_windows: true,
             finalize_timeout: None,
             report: false,
         }
@@ -222,6 +226,7 @@ fn from_environment() -> Result<Config> {
             .unwrap_or(default.mapping_budget),
         huge_pages: variable("HUGE_PAGES", "0 or 1", switch)?.unwrap_or(default.huge_pages),
         huge_tmpfs: variable("HUGE_TMPFS", "0 or 1", switch)?.unwrap_or(default.huge_tmpfs),
+        map_windows: variable("MAP_WINDOWS", "0 or 1", switch)?.unwrap_or(default.map_windows),
         finalize_timeout: variable("FINALIZE_TIMEOUT", TIME, time)?,
         report: variable("REPORT", "0 or 1", switch)?.unwrap_or(default.report),
     })

@@ -57,6 +57,8 @@ pub enum ErrorKind {
     Mpi,
     /// The bytes are not a valid value of the type, or a value cannot be serialized.
     InvalidData,
+    /// The ranks of a window or a table asked for different things, or one has left.
+    Disagreement,
 }
 
 /// Why a call failed. Its `Display` names the cause and the values involved.

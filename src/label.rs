@@ -27,6 +27,8 @@ pub(crate) enum Peers {
     From(Rank, u32, Tag),
     Root(Rank),
     All,
+    /// The rank whose elements a one-sided operation uses.
+    Window(Rank),
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -55,6 +57,7 @@ impl fmt::Display for Label {
             }
             Peers::Root(root) => write!(f, " with root {root}")?,
             Peers::All => {}
+            Peers::Window(rank) => write!(f, " on the window of rank {rank}")?,
         }
         write!(f, " (started at {})", self.call.site)
     }

@@ -97,6 +97,7 @@ mod lease;
 mod ops;
 mod pins;
 mod progress;
+mod remote;
 mod report;
 mod status;
 mod sync;
@@ -122,6 +123,7 @@ pub use ops::handle_kinds as kind;
 pub use ops::handle_kinds::{Receiving, Sending};
 #[cfg(feature = "serde")]
 pub use ops::serialized;
+pub use ops::window;
 pub use ops::{
     Completion, InFlight, Persistent, Tested, Ticket, detached, ibarrier, set, topology,
 };

@@ -16,6 +16,7 @@ const LAYERS: &[&[&str]] = &[
     &["progress"],
     &["calls"],
     &["vec"],
+    &["remote"],
     &["ops"],
 ];
 

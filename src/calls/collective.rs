@@ -106,6 +106,11 @@ impl<'c> Collective<'c> {
         })
     }
 
+    /// For a step of the program's `call`.
+    pub(crate) fn called_as(self, call: Call) -> Self {
+        Self { call, ..self }
+    }
+
     #[inline(always)]
     pub(super) fn reducing(self) -> Self {
         Self { is_reduction: true, ..self }

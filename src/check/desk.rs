@@ -12,7 +12,7 @@ use super::letters::{Finding, Letter};
 use super::post::{self, is_done, or_die, post};
 use super::survey::Surveyor;
 use super::waits::{self, Awaited, Waiting};
-use super::{agreement, lineage, notes};
+use super::{agreement, conflicts, lineage, notes};
 use crate::error::Result;
 use crate::report;
 use crate::sys::lock;
@@ -87,6 +87,9 @@ impl Desk {
                 (Letter::Question { .. } | Letter::Answer { .. }, None) => {}
                 (Letter::Alarm { finding }, _) => self.alarms.gather(permit, sender, finding),
                 (Letter::Heard {}, _) => self.alarms.note_heard(),
+                (Letter::Touches { window, meeting, calls, touches }, _) => {
+                    conflicts::receive(sender, (window, meeting), calls, touches)
+                }
             }
         }
     }
@@ -111,7 +114,7 @@ pub(crate) fn finish(permit: &Permit) {
     post().flush(permit, || desk.read(permit));
     drop(desk);
     let lines: Vec<_> = notes::unreceived(permit).into_iter().map(|it| it.line).collect();
-    if !post().any(permit, !lines.is_empty()) {
+    if !post().any(permit, conflicts::judge_the_rest() || !lines.is_empty()) {
         return post().close(permit);
     }
     if !lines.is_empty() {

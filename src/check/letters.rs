@@ -3,6 +3,7 @@
 use super::judge::CommId;
 use super::judge::codec::record;
 use super::judge::collective::Account;
+use super::judge::conflict::Touch;
 use super::judge::deadlock::Blocked;
 use super::judge::report::Line;
 
@@ -40,5 +41,7 @@ record! {
         Alarm { finding: Finding },
         /// The sender will report the finding that it was sent.
         Heard {},
+        /// What the sender did to the receiver's elements in the phase that `meeting` ends.
+        Touches { window: u64, meeting: u64, calls: Vec<String>, touches: Vec<Touch> },
     }
 }

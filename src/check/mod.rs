@@ -10,6 +10,7 @@
 //! | `agreement` | the sum beside each collective |
 //! | `watch` | what an operation carries, and when it may end |
 //! | `waits`, `survey` | who waits for what here, and asking the other ranks |
+//! | `windows`, `conflicts`, `talk` | one-sided operations, which of them race, and what could order them |
 //! | `alarm` | one report for the whole job |
 //! | `desk` | the check's work between operations, its start and its end |
 //! | `plain` | sees the MPI calls that are not this crate's |
@@ -19,6 +20,7 @@
 
 mod agreement;
 mod alarm;
+mod conflicts;
 mod desk;
 mod judge;
 mod letters;
@@ -27,14 +29,18 @@ mod notes;
 mod plain;
 mod post;
 mod survey;
+mod talk;
 mod types;
 mod waits;
 mod watch;
+mod windows;
 
 pub(crate) use agreement::{Lengths, Shape};
 pub(crate) use desk::{finish, serve, start};
 pub(crate) use lineage::remember;
-pub(crate) use plain::see_plain_calls;
+pub(crate) use plain::{see_finalize, see_plain_calls};
 pub(crate) use post::is_on;
-pub(crate) use waits::{Awaited, Waiting};
+pub(crate) use talk::note_talk;
+pub(crate) use waits::{Awaited, LockClaim, Waiting};
 pub(crate) use watch::{Watch, sender_of};
+pub(crate) use windows::{Use, WindowWatch};

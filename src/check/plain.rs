@@ -17,6 +17,7 @@ use super::letters::Origin;
 use super::lineage::Lineage;
 use super::notes::{self, Sending, ledger};
 use super::post::is_on;
+use super::talk;
 use super::types::Type;
 use crate::sys::{self, Redirection};
 use crate::wire::{Permit, Session, is_our_call};
@@ -32,7 +33,17 @@ pub(crate) fn see_plain_calls(on_init: OnInit) {
     static SEEN: Once = Once::new();
     ON_INIT.get_or_init(|| on_init);
     // SAFETY: each hook has the signature of its function, and calls that with its own arguments.
-    SEEN.call_once(|| unsafe { sys::redirect(&redirections()) });
+    SEEN.call_once(|| unsafe {
+        sys::redirect(&redirections().into_iter().chain(talk::redirections()).collect::<Vec<_>>());
+    });
+}
+
+/// Has `MPI_Finalize` dismiss the helper threads first, with the check off too.
+pub(crate) fn see_finalize() {
+    let mut redirections = redirections();
+    redirections.retain(|(name, _)| *name == c"MPI_Finalize");
+    // SAFETY: as above.
+    unsafe { sys::redirect(&redirections) };
 }
 
 /// Each hook runs its block, in which `$real()` makes the call that was meant.
@@ -56,7 +67,7 @@ macro_rules! hooks {
             let $call = stringify!($name);
             // SAFETY: the arguments are valid for the call, as its caller has promised MPI.
             unsafe {
-                let $real = || MEANT.wait()($($argument),*);
+                let $real = || talk::plainly(|| MEANT.wait()($($argument),*));
                 $body
             }
         }

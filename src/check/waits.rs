@@ -9,13 +9,14 @@ use std::time::{Duration, Instant};
 use mpi::{Rank, Tag, Threading};
 
 use super::agreement::Agreement;
-use super::judge::deadlock::{Blocked, CollectiveId, FINALIZE, Need, Wait};
+use super::judge::deadlock::{Blocked, Claim, Claimed, CollectiveId, FINALIZE, Need, Wait};
 use super::judge::digest;
 use super::judge::ledger::{Doubt, Message};
 use super::judge::report::{Line, PEER};
 use super::lineage::{self, Lineage};
 use super::notes::{self, ledger};
 use super::post::post;
+use super::talk::note_talk;
 use crate::config::SETTINGS;
 use crate::label::Call;
 use crate::status::ANY_TAG;
@@ -29,6 +30,8 @@ const SLOW_NETWORK: f64 = 50e6;
 
 /// By a number that no other wait has had.
 static BOARD: Mutex<BTreeMap<u64, Entry>> = Mutex::new(BTreeMap::new());
+/// This rank's places in the queues of locks.
+static CLAIMS: Mutex<BTreeMap<Claim, Claimed>> = Mutex::new(BTreeMap::new());
 /// The threads that MPI started for itself.
 pub(super) static LIBRARY_THREADS: OnceLock<Vec<usize>> = OnceLock::new();
 
@@ -63,7 +66,7 @@ pub(super) fn patience() -> Duration {
 }
 
 impl Awaited {
-    fn new(need: Need, text: String, peer: Option<Rank>, bytes: usize) -> Self {
+    pub(super) fn new(need: Need, text: String, peer: Option<Rank>, bytes: usize) -> Self {
         Self { wait: Wait { need, line: Line { rank: post().rank, text, peer } }, bytes }
     }
 
@@ -172,7 +175,7 @@ impl Awaited {
                     && !has_had(since, self.bytes as f64, SLOW_NETWORK);
                 (!may_be_unnoted && !ledger.long_messages().any(is_on_its_way)).then_some(())?;
             }
-            Need::Collective { .. } => {}
+            Need::Collective { .. } | Need::Rank { .. } | Need::Lock { .. } => {}
         }
         Some(wait)
     }
@@ -221,6 +224,39 @@ impl Drop for Waiting {
     }
 }
 
+/// A place in the queue of a window's lock, which other ranks are told of for as long as it lives.
+pub(crate) struct LockClaim {
+    claim: Claim,
+    /// Such as "a lock on its peer, by lock_shared at main.rs:9:5".
+    what: String,
+    peer: Rank,
+}
+
+impl LockClaim {
+    pub(super) fn new(claim: Claim, what: String, peer: Rank) -> Self {
+        lock(&CLAIMS).insert(claim, Claimed { claim, holding: None });
+        Self { claim, what, peer }
+    }
+
+    pub(crate) fn awaited(&self) -> Awaited {
+        let text = format!("waits for {}", self.what);
+        Awaited::new(Need::Lock { claim: self.claim }, text, Some(self.peer), 0)
+    }
+
+    pub(crate) fn note_held(&self) {
+        let (claim, text) = (self.claim, format!("holds {}", self.what));
+        let holding = Some(Line { rank: post().rank, text, peer: Some(self.peer) });
+        lock(&CLAIMS).insert(claim, Claimed { claim, holding });
+        note_talk();
+    }
+}
+
+impl Drop for LockClaim {
+    fn drop(&mut self) {
+        lock(&CLAIMS).remove(&self.claim);
+    }
+}
+
 /// How long the newest wait has been on the board, if there is one.
 pub(super) fn waited() -> Option<Duration> {
     lock(&BOARD).values().map(|entry| entry.since.elapsed()).min()
@@ -252,7 +288,8 @@ pub(super) fn blocked(permit: &Permit) -> Option<Blocked> {
     let is_sole_caller = !threads.is_empty()
         && matches!(permit.session().threading(), Threading::Single | Threading::Funneled);
     let calm = if is_finishing || is_sole_caller { Some(0) } else { calm(&threads) };
-    Some(Blocked { waits, started, unreceived: notes::unreceived(permit), stamp, calm })
+    let claims = lock(&CLAIMS).values().cloned().collect();
+    Some(Blocked { waits, started, unreceived: notes::unreceived(permit), claims, stamp, calm })
 }
 
 /// `None` if a thread of the program, other than those that are `waiting`, runs or may wake by itself.
@@ -262,7 +299,8 @@ fn calm(waiting: &[usize]) -> Option<u64> {
             && !LIBRARY_THREADS.get().is_some_and(|threads| threads.contains(thread))
             && !sys::thread_name(*thread).is_some_and(|name| HELPERS.contains(&name.trim_end()))
     };
-    const HELPERS: [&str; 4] = ["guard-check", "guard-driver", "guard-warden", "guard-finalize"];
+    const HELPERS: [&str; 5] =
+        ["guard-server", "guard-check", "guard-driver", "guard-warden", "guard-finalize"];
     let others = sys::thread_ids()?.into_iter().filter(is_the_programs);
     let sleeps = others.map(|thread| Some([thread as u64, sys::sleeps_without_timeout(thread)?]));
     Some(digest(sleeps.collect::<Option<Vec<_>>>()?.into_iter().flatten()))

@@ -15,6 +15,7 @@ use super::letters::{Finding, Origin};
 use super::lineage::Lineage;
 use super::notes::{self, Sending, ledger};
 use super::post::{is_on, post};
+use super::talk::note_talk;
 use super::types::Type;
 use super::waits::Awaited;
 use super::{alarm, desk};
@@ -60,6 +61,7 @@ struct Arrived {
 impl Watch {
     #[inline(never)]
     pub(crate) fn new(label: Label, layout: &'static Layout) -> Box<Self> {
+        note_talk_of(&label);
         let (legs, arrivals) = (SmallVec::new(), SmallVec::new());
         Box::new(Self {
             label,
@@ -80,7 +82,7 @@ impl Watch {
     fn tag(&self) -> Tag {
         match self.label.peers {
             Peers::To(.., tag) | Peers::From(.., tag) => tag,
-            Peers::Root(_) | Peers::All => unreachable!("a collective has no legs"),
+            _ => unreachable!("only sends and receives have legs"),
         }
     }
 
@@ -185,6 +187,7 @@ impl Watch {
     /// Whether the operation, whose requests have completed, may end. One that has received another
     /// type than was sent never does.
     pub(crate) fn is_cleared(&mut self, permit: &Permit) -> bool {
+        note_talk_of(&self.label);
         while !self.is_blamed
             && let Some(mut arrived) = self.arrivals.pop()
         {
@@ -277,6 +280,12 @@ impl Watch {
             }
             _ => Awaited::message(how, call, lineage, *peer, self.tag(), bytes),
         })
+    }
+}
+
+fn note_talk_of(label: &Label) {
+    if !matches!(label.peers, Peers::Window(_)) {
+        note_talk();
     }
 }
 

@@ -393,6 +393,13 @@ impl<M: Memory, L: Clone> Guard<M, L> {
         }
     }
 
+    /// Has those of `pages` that no operation holds share the wire view again. The buffer is
+    /// borrowed mutably.
+    pub(crate) fn rejoin(&self, pages: Span) {
+        let terms = Refresh { rejoin: Some(pages), may_copy: false };
+        let _ = self.update(|it| it.state.refresh(&self.memory, &Runs::One(0..0), &terms));
+    }
+
     /// Drops what was diverted, so that the memory can be reused. Every claim has been released.
     /// On failure it hands back the memory, which must not be.
     #[inline]

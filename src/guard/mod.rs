@@ -4,6 +4,7 @@
 
 #![forbid(unsafe_code)]
 
+mod board;
 mod buffer;
 mod decision;
 mod lifecycle;
@@ -19,6 +20,7 @@ mod span;
 mod state;
 mod steps;
 
+pub(crate) use board::{Access, Attendance, Boards, Meeting, Place, Stripe, word};
 pub(crate) use buffer::{Guard, ReceiveClaim, Released, SendClaim};
 pub(crate) use decision::{Blocker, Decision, Intent, Stance};
 pub(crate) use lifecycle::{Cancel, Lifecycle, Polled, Slot, Tally};

@@ -7,6 +7,7 @@ mod block_list;
 mod brief;
 mod caveats;
 mod copy;
+mod exhibit;
 mod idle;
 mod incoming;
 mod landing;
@@ -27,6 +28,7 @@ mod validation;
 
 pub(crate) use block_list::BlockList;
 pub(crate) use brief::{BriefInput, BriefLease, BriefOutput};
+pub(crate) use exhibit::{Exhibit, Rule, broken_rule};
 pub(crate) use incoming::{Incoming, NO_OUTPUT};
 pub(crate) use lattice::Lattice;
 pub(crate) use outgoing::{NO_INPUT, Outgoing};

@@ -27,6 +27,7 @@ mod test_result;
 mod ticket;
 pub mod topology;
 mod unknown_counts;
+pub mod window;
 
 pub use collective::ibarrier;
 pub use future::Completion;

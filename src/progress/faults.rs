@@ -13,7 +13,7 @@ use super::linger::OPERATOR_WAITS;
 use super::waiter::{Origin, Waiter, trace_and_abort};
 use crate::counters::FAULTS;
 use crate::guard::{Answer, Decision, Fault, Mailbox};
-use crate::lease::Region;
+use crate::lease::{Region, Rule, broken_rule};
 use crate::report;
 use crate::sys::signal::Response;
 use crate::sys::{self, Futex};
@@ -52,6 +52,13 @@ fn judge(fault: Fault, waiter: &mut Waiter) -> Option<Answer> {
     else {
         return Some(Answer::Foreign);
     };
+    if let Some((Rule { phase, since, .. }, offset)) = broken_rule(fault.address, fault.is_write) {
+        let origin = Origin::Raw { thread: fault.thread };
+        report::warn(format_args!(
+            "an access {origin} hit a window at byte offset {offset}, which its phase does not allow.\n  The phase {phase} began at {since}."
+        ));
+        return Some(Answer::Abort);
+    }
     let has_driver = session.threading() == Threading::Multiple;
     let decision =
         region.guard().fault(offset, fault, waiter.stance(region.policy(), has_driver, true));

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::linger::{LATEST_PEER, Linger};
 use super::operation::Operation;
 use super::pace::Pacer;
-use super::{checking, pending, summary, unseen_failures};
+use super::{checking, pending, serving, summary, unseen_failures};
 use crate::check::{self, Awaited};
 use crate::config::{Config, SETTINGS};
 use crate::error::Error;
@@ -32,6 +32,7 @@ pub(super) fn finalize(permit: &Permit) {
     // From here on, this thread moves every operation along.
     wire::dismiss_helpers();
     checking::take_over();
+    serving::begin_to_finish(permit);
     let config = SETTINGS.get();
     print_errors_if_blocked(config.patience);
     drain(permit, &config);
@@ -52,6 +53,7 @@ pub(super) fn finalize(permit: &Permit) {
     if check::is_on() {
         check::finish(permit);
     }
+    serving::finish(permit);
     wire::free_litter(permit);
     wire::free_fences(permit);
     // SAFETY: no operation is left, and no other permit will be given.

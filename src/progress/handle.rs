@@ -79,7 +79,7 @@ static CHOICES: AtomicU32 = AtomicU32::new(0);
 impl Handle {
     /// For an operation that succeeded as it started.
     #[inline]
-    pub(super) fn complete() -> Self {
+    pub(crate) fn complete() -> Self {
         Self { slot: None, flags: CHOICES.load(Ordering::Relaxed) }
     }
 

@@ -93,6 +93,10 @@ impl Block {
         self.user != self.wire
     }
 
+    pub(super) fn extent(&self) -> Option<&Extent> {
+        self.extent.as_ref()
+    }
+
     /// Whether the byte at `offset` is on a huge page.
     pub(crate) fn is_huge(&self, offset: usize) -> bool {
         let is_huge = |extent: &Extent| extent.arena().is_huge(extent.locate(0..0).start + offset);

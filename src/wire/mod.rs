@@ -19,6 +19,7 @@ mod session;
 mod slab;
 mod topology;
 mod turn;
+mod window;
 
 pub(crate) use communicator::{Anchor, Comm, Overrun, communicators_seen, free_litter};
 pub(crate) use datatype::{Layout, free_layouts};
@@ -38,3 +39,4 @@ pub(crate) use session::{Permit, Session, new_key};
 pub(crate) use slab::Slab;
 pub(crate) use topology::Neighbourhood;
 pub(crate) use turn::Turns;
+pub(crate) use window::{CommKey, Crank, Pieces, Win};

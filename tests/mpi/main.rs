@@ -69,4 +69,5 @@ mod threading;
 mod unknown_counts;
 mod usage;
 mod user_lines;
+mod windows;
 mod zeroed;

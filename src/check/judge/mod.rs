@@ -5,6 +5,7 @@
 
 pub(super) mod codec;
 pub(super) mod collective;
+pub(super) mod conflict;
 pub(super) mod deadlock;
 pub(super) mod ledger;
 pub(super) mod ranks;

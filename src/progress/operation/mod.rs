@@ -239,6 +239,8 @@ impl Operation {
         const EAGER: usize = 8 << 10;
         let is_small_send =
             self.family == Family::Send && !self.input.has_claims() && self.input.len() <= EAGER;
+        // A get has that family too, and its end must no more depend on timing than a receive's.
+        let is_small_send = is_small_send && self.output.len() == 0;
         !self.has_requests() || (is_small_send && self.test(permit))
     }
 

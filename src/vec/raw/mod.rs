@@ -2,6 +2,7 @@
 
 mod access;
 mod append;
+mod exhibiting;
 mod lending;
 mod room;
 mod tail;

@@ -10,6 +10,7 @@ pub(super) mod launcher;
 mod mvapich;
 mod nonblocking;
 mod ob1;
+pub(super) mod one_sided;
 mod open_mpi;
 mod pairwise;
 

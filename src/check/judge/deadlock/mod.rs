@@ -21,6 +21,29 @@ record! {
         Receiver { comm: CommId, peer: Rank, tag: Tag, has_had_time: bool },
         /// That all of `members` have started this collective.
         Collective { id: CollectiveId, members: Ranks },
+        /// That this rank goes on.
+        Rank { rank: Rank },
+        /// That the claims which are in this one's way are given up.
+        Lock { claim: Claim },
+    }
+}
+
+record! {
+    /// A place in the queue of a window's lock.
+    #[derive(Copy, PartialEq, Eq, PartialOrd, Ord)]
+    struct Claim {
+        lock: u64,
+        /// It wraps.
+        number: u32,
+        is_exclusive: bool,
+    }
+}
+
+record! {
+    struct Claimed {
+        claim: Claim,
+        /// `None` while it waits.
+        holding: Option<Line>,
     }
 }
 
@@ -57,6 +80,7 @@ record! {
         /// For each communicator that it remembers, the last collective that it has started, or 0.
         started: Vec<CollectiveId>,
         unreceived: Vec<Unreceived>,
+        claims: Vec<Claimed>,
         /// It changes when one of the waits ends.
         stamp: u64,
         /// If no other thread could call MPI by itself, a number that changes when one runs.
@@ -70,6 +94,14 @@ pub(in crate::check) const FINALIZE: CollectiveId = CollectiveId { comm: u64::MA
 pub(in crate::check) type Survey = BTreeMap<Rank, Blocked>;
 
 impl Blocked {
+    fn in_the_way_of(&self, later: Claim) -> impl Iterator<Item = &Claimed> {
+        self.claims.iter().filter(move |Claimed { claim, .. }| {
+            claim.lock == later.lock
+                && (claim.is_exclusive || later.is_exclusive)
+                && later.number.wrapping_sub(claim.number) as i32 > 0
+        })
+    }
+
     fn is_late_for(&self, id: CollectiveId) -> bool {
         self.started.iter().any(|last| last.comm == id.comm && last.number < id.number)
     }
@@ -152,6 +184,13 @@ fn helpers(
             let needed = late.len();
             (late, needed)
         }
+        Need::Rank { rank } => (vec![*rank], waiting.contains(rank).into()),
+        Need::Lock { claim } => {
+            let is_in_the_way = |rank: &Rank| survey[rank].in_the_way_of(*claim).next().is_some();
+            let earlier: Vec<Rank> = waiting.iter().copied().filter(is_in_the_way).collect();
+            let needed = earlier.len();
+            (earlier, needed)
+        }
     }
 }
 
@@ -172,6 +211,10 @@ pub(in crate::check) fn explain(title: &str, survey: &Survey, stuck: &BTreeSet<R
     for rank in stuck {
         for Wait { need, line } in &survey[rank].waits {
             waits.push(line.clone());
+            if let Need::Lock { claim } = need {
+                let earlier = stuck.iter().flat_map(|rank| survey[rank].in_the_way_of(*claim));
+                absent.extend(earlier.filter_map(|it| it.holding.clone()));
+            }
             if let Need::Collective { id, members } = need
                 && *id != FINALIZE
                 && collectives.insert(id)

@@ -12,7 +12,17 @@ fn blocked(rank: Rank, needs: impl IntoIterator<Item = Need>) -> (Rank, Blocked)
     let line = Line { rank, text: format!("waits for {PEER}"), peer: Some((rank + 1) % SIZE) };
     let waits = needs.into_iter().map(|need| Wait { need, line: line.clone() }).collect();
     let started = [0, 1 + rank as u64 / 4].map(|comm| CollectiveId { comm, number: 0 }).into();
-    (rank, Blocked { waits, started, unreceived: Vec::new(), stamp: 0, calm: Some(0) })
+    (
+        rank,
+        Blocked {
+            waits,
+            started,
+            unreceived: Vec::new(),
+            claims: Vec::new(),
+            stamp: 0,
+            calm: Some(0),
+        },
+    )
 }
 
 fn lying(comm: CommId, source: Rank, tag: Tag) -> Unreceived {

@@ -1,0 +1,124 @@
+//! A change of phase: complete this rank's operations, and wait until every rank wishes the same.
+
+use std::cell::Cell;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::departure::{Departure, Reason};
+use super::member::{Member, Pulse, Standing};
+use super::phase::Phase;
+use super::registry;
+use crate::config::SETTINGS;
+use crate::error::{Error, Result};
+use crate::guard::{Access, Attendance, Boards, Meeting, word};
+use crate::label::Call;
+use crate::progress::{enter, spin_until, wait_until};
+use crate::sys::lock;
+use crate::wire::Permit;
+
+/// What the program is told, and what the other ranks are.
+pub(super) type Failure = (Error, Departure);
+
+impl Member {
+    /// After a failure, the rank must leave the window.
+    pub(super) fn meet(&self, wish: Phase, call: Call) -> Result<(), Failure> {
+        match self.attend(wish, call) {
+            Ok(None) => Ok(()),
+            Ok(Some(departure)) => Err((departure.error(call.name), departure)),
+            Err(error) => Err((error, Departure::of(self.rank, Reason::Failed))),
+        }
+    }
+
+    /// `Some` if the ranks will never all come.
+    fn attend(&self, wish: Phase, call: Call) -> Result<Option<Departure>> {
+        drop(enter()?);
+        if !lock(&self.places).is_empty() {
+            return Ok(Some(Departure::of(self.rank, Reason::ForgotLock)));
+        }
+        let number = self.meetings.load(Ordering::Relaxed) + 1;
+        self.meetings.store(number, Ordering::Relaxed);
+        if let Some(watch) = &self.watch {
+            let told = watch.post(&enter()?, number);
+            told.into_iter().try_for_each(|rank| {
+                self.link.access(rank, word::LETTERS + number % 2, Access::Add(1)).map(drop)
+            })?;
+        }
+        self.link.flush(None)?;
+        self.link.sync()?;
+
+        let mut meeting = Meeting::new(self.rank, self.lens.len(), number, wish as u8);
+        let (mut pulse, awaited) = (Pulse::new(), Cell::new(self.rank));
+        let describe =
+            |_: &Permit| Some(vec![self.watch.as_ref()?.awaits_rank(awaited.get(), call)]);
+        let mut poll = || -> Result<Option<Option<Departure>>> {
+            let waited = pulse.beat();
+            let attendance = if waited.is_some() {
+                meeting.inquire(&self.link)
+            } else {
+                meeting.poll(&self.link)
+            }?;
+            Ok(match attendance {
+                Attendance::Complete => Some(None),
+                Attendance::Departed(_, word) => Some(Some(Departure::from_word(word))),
+                Attendance::Differs(rank, its_wish) => {
+                    let parties = [(self.rank, wish), (rank, Phase::from_code(its_wish))];
+                    Some(Some(Departure::between(Reason::OtherPhase, parties)))
+                }
+                Attendance::WaitsFor(rank) => {
+                    awaited.set(rank);
+                    let is_elsewhere =
+                        waited.map_or(Ok(false), |it| self.is_elsewhere(rank, number, it))?;
+                    // It may have come here first.
+                    let is_lost = is_elsewhere && meeting.poll(&self.link)? == attendance;
+                    is_lost.then(|| {
+                        Some(Departure::between(
+                            Reason::OtherWindow,
+                            [(self.rank, wish), (rank, wish)],
+                        ))
+                    })
+                }
+            })
+        };
+        let departure = wait_until(describe, || poll().transpose())?;
+        if departure.is_none() {
+            self.link.sync()?;
+            self.judge(number)?;
+        }
+        Ok(departure)
+    }
+
+    /// Whether `rank` waits for this one in another window of the same communicator.
+    ///
+    /// Threads that take two such windows at once look the same for a moment, so this is asked only
+    /// past the patience.
+    #[cold]
+    fn is_elsewhere(&self, rank: usize, number: usize, waited: Duration) -> Result<bool> {
+        registry::settle_debts(&enter()?);
+        if waited < SETTINGS.get().patience {
+            return Ok(false);
+        }
+        self.link.access(self.rank, word::WAITING, Access::Store(number))?;
+        let is_sibling = |it: &Member| {
+            it.id != self.id && it.comm == self.comm && it.lens.len() == self.lens.len()
+        };
+        for sibling in registry::all().into_iter().filter(|it| is_sibling(it)) {
+            if let Ok(standing) = sibling.standing.try_lock()
+                && *standing == Standing::Present
+                && sibling.link.access(rank, word::WAITING, Access::Load)?
+                    > sibling.meetings.load(Ordering::Relaxed)
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Has the check look at what the others did to this rank's elements, before the program does.
+    fn judge(&self, number: usize) -> Result<()> {
+        let Some(watch) = &self.watch else { return Ok(()) };
+        let letters = self.link.access(self.rank, word::LETTERS + number % 2, Access::Load)?;
+        spin_until(|| {
+            enter().map(|permit| watch.judge(&permit, number, letters).then_some(())).transpose()
+        })
+    }
+}
