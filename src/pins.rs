@@ -5,6 +5,7 @@ use std::ops::{Deref, DerefMut};
 use static_assertions::{assert_eq_size, assert_impl_all, assert_not_impl_any};
 
 use crate::kind::{Collecting, Either, Exchanging, Started, Updating};
+use crate::window::{Atomic, HostTable, Lock, Locking, OwnLock, Reading, Target, Window, Writing};
 use crate::{
     BufferError, Completion, Error, GuardedVec, InFlight, Persistent, Receivable, Receiving,
     Sending, Shared, Status, Ticket,
@@ -34,6 +35,14 @@ assert_not_impl_any!(InFlight<f64, Collecting>: Deref);
 assert_not_impl_any!(InFlight<f64, Updating>: Deref);
 assert_not_impl_any!(InFlight<f64, Exchanging>: Deref);
 assert_not_impl_any!(bool: Receivable);
+
+assert_impl_all!(Window<f64, Locking>: Send, Sync);
+assert_impl_all!(Target<'static, f64, Atomic>: Send, Sync);
+assert_impl_all!(HostTable<f64>: Send, Sync);
+// A copy could outlive its lock, and a lock is released on the thread that could take it.
+assert_not_impl_any!(Target<'static, f64, Writing>: Clone);
+assert_not_impl_any!(Lock<'static, f64, Writing>: Send, DerefMut);
+assert_not_impl_any!(OwnLock<'static, f64, Reading>: Send, DerefMut);
 
 // MPI's handles differ in size between libraries, so none may be stored inline.
 assert_eq_size!(Buffer, [usize; 5]);

@@ -23,6 +23,7 @@ mod sort;
 mod sub_blocks;
 mod transfers;
 mod waiting;
+mod windows;
 mod work;
 
 use std::error::Error;
@@ -52,6 +53,7 @@ const SECTIONS: &[Section] = &[
     ("column", |world, _| transfers::column(world)),
     ("sub-block", |world, _| sub_blocks::swap(world)),
     ("table", |world, _| programs::table(world)),
+    ("window", |world, _| windows::run(world)),
     ("divert", |world, _| guard_costs::divert(world)),
     ("snapshot", |world, _| guard_costs::snapshot(world)),
     ("scale", |world, _| guard_costs::many_in_flight(world)),

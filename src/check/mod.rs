@@ -38,7 +38,7 @@ mod windows;
 pub(crate) use agreement::{Lengths, Shape};
 pub(crate) use desk::{finish, serve, start};
 pub(crate) use lineage::remember;
-pub(crate) use plain::{see_finalize, see_plain_calls};
+pub(crate) use plain::see_plain_calls;
 pub(crate) use post::is_on;
 pub(crate) use talk::note_talk;
 pub(crate) use waits::{Awaited, LockClaim, Waiting};

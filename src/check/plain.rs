@@ -38,14 +38,6 @@ pub(crate) fn see_plain_calls(on_init: OnInit) {
     });
 }
 
-/// Has `MPI_Finalize` dismiss the helper threads first, with the check off too.
-pub(crate) fn see_finalize() {
-    let mut redirections = redirections();
-    redirections.retain(|(name, _)| *name == c"MPI_Finalize");
-    // SAFETY: as above.
-    unsafe { sys::redirect(&redirections) };
-}
-
 /// Each hook runs its block, in which `$real()` makes the call that was meant.
 macro_rules! hooks {
     ($([$($name:ident),+] $arguments:tt |$real:ident, $call:pat_param| $body:block)*) => {

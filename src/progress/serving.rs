@@ -9,9 +9,8 @@ use std::time::{Duration, Instant};
 use mpi::Threading;
 
 use super::{helpers, pending};
-use crate::check;
 use crate::sys::lock;
-use crate::wire::{Crank, Permit, Session};
+use crate::wire::{Crank, Permit, Session, as_helper, dismiss_helpers_at_finalize};
 
 /// Between two looks while other ranks may use a window, and while they only ask after this rank.
 const URGENT_TICK: Duration = Duration::from_micros(200);
@@ -80,7 +79,7 @@ impl Service {
         let session = permit.session();
         SERVER.get_or_init(|| {
             (session.threading() == Threading::Multiple).then_some(())?;
-            check::see_finalize();
+            dismiss_helpers_at_finalize();
             let server = Builder::new().name("guard-server".into()).spawn(move || serve(session));
             Some(server.ok()?.thread().clone())
         });
@@ -116,7 +115,7 @@ fn serve(session: &'static Session) {
             [_, false] => thread::park_timeout(IDLE_TICK),
             [_, true] => thread::park_timeout(URGENT_TICK),
         }
-        if check::as_helper(|| session.try_enter().map(|permit| look(&permit))).is_none() {
+        if as_helper(|| session.try_enter().map(|permit| look(&permit))).is_none() {
             return;
         }
     }

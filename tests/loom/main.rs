@@ -6,6 +6,7 @@
 #[path = "../../src/guard/mod.rs"]
 mod guard;
 
+mod board_models;
 mod lifecycle_models;
 mod machine;
 mod mailbox_models;

@@ -173,3 +173,15 @@ fn the_check_reports_each_of_the_mistakes_as_the_manual_shows() {
         assert!(manual.contains(title), "{output}");
     }
 }
+
+#[test]
+fn the_remote_table_is_never_torn_and_the_histogram_is_right_on_mapped_windows_and_on_mpi_s() {
+    let hot = ["--keys", "1", "--value-kib", "256", "--put-percent", "50", "--requests", "40"];
+    for (count, is_mapped) in [(1, "1"), (2, "0"), (3, "0"), (4, "1")] {
+        let job = || ranks(count).set("MAP_WINDOWS", is_mapped).quiet();
+        job().prints("MiB/s").prints("checked, 0 torn").program(example("remote_table"), hot);
+        let counted =
+            format!("20000 samples in 30 bins on {count} rank(s), as one rank counts them");
+        job().prints(counted).program(example("histogram"), ["--samples", "20000", "--bins", "30"]);
+    }
+}
