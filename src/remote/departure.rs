@@ -40,7 +40,7 @@ impl Departure {
     pub(super) fn word(self) -> usize {
         let [first, second] = self
             .parties
-            .map(|(rank, phase)| (phase as usize) << RANK_BITS | rank % (1 << RANK_BITS));
+            .map(|(rank, phase)| ((phase as usize) << RANK_BITS) + rank % (1 << RANK_BITS));
         (second << PARTY_BITS | first) << REASON_BITS | self.reason as usize
     }
 

@@ -51,7 +51,7 @@ use crate::vec::{AtomicElement, GuardedVec, PartIndex};
 /// # Ok::<(), guarded_mpi::Error>(())
 /// ```
 // It must not be `Clone`, or a copy could outlive a lock.
-pub struct Target<'w, T, P>(Remote<'w>, PhantomData<(fn(T) -> T, P)>);
+pub struct Target<'w, T, P>(Remote<'w>, PhantomData<(T, P)>);
 
 /// What starting a transfer on an owned buffer returns.
 type Started<T, K> = Result<InFlight<T, K>, BufferError<GuardedVec<T>>>;

@@ -77,17 +77,17 @@ fn operations_that_something_orders_are_not_blamed() {
         both_ways(|_| {
             let (me, peer) = (world.rank(), world.process_at_rank(1 - world.rank()));
             let flags = open::<u8, Atomic>(guarded_vec![0]);
-            let orders: [&dyn Fn() -> Outcome; 5] = [
-                &|| Ok(world.barrier()),
-                &|| Ok(world.process_at_rank(0).broadcast_into(&mut 0u8)),
-                &|| Ok(guarded_mpi::ibarrier(world)?.wait()?),
+            let orders: [&dyn Fn(); 5] = [
+                &|| world.barrier(),
+                &|| world.process_at_rank(0).broadcast_into(&mut 0u8),
+                &|| meet(world),
                 &|| match me {
-                    0 => Ok(guarded_mpi::detached::isend(&[0u8], &peer, 0)?.wait()?),
-                    _ => Ok(GuardedVec::<u8>::recv(&peer, 0).map(drop)?),
+                    0 => guarded_mpi::detached::isend(&[0u8], &peer, 0).unwrap().wait().unwrap(),
+                    _ => drop(GuardedVec::<u8>::recv(&peer, 0).unwrap()),
                 },
                 &|| match me {
-                    0 => Ok(flags.at(1)?.swap(0, 1).map(drop)?),
-                    _ => Ok(until(|| flags.at(1).unwrap().swap(0, 0).unwrap() == 1)),
+                    0 => assert_eq!(flags.at(1).unwrap().swap(0, 1).unwrap(), 0),
+                    _ => until(|| flags.at(1).unwrap().swap(0, 0).unwrap() == 1),
                 },
             ];
             let mut window = open::<u8, Writing>(guarded_vec![0; 3]);
@@ -99,7 +99,7 @@ fn operations_that_something_orders_are_not_blamed() {
                     target.put(&[value], ..1)?;
                     target.flush()?;
                 }
-                order()?;
+                order();
                 if me == 1 {
                     assert_eq!(target.get_owned(guarded_vec![0], ..1)?.wait()?, [value]);
                     target.put(&[value], 1..2)?;

@@ -15,6 +15,8 @@ use guarded_mpi::window::{Atomic, Local, Locking, Phase, Reading, Window, Writin
 
 use crate::support::*;
 
+type Combine<T> = fn(T, T) -> T;
+
 /// Runs `body` with mapped windows, and then with MPI's. It is told which.
 fn both_ways(mut body: impl FnMut(bool) -> Outcome) -> Outcome {
     [true, false].into_iter().try_for_each(|is_mapped| {

@@ -39,7 +39,7 @@ impl Step {
         self.indices().into_iter().map(|index| model[self.target as usize][index]).collect()
     }
 
-    fn apply(&self, model: &mut Model, combine: fn(u32, u32) -> u32) {
+    fn apply(&self, model: &mut Model, combine: Combine<u32>) {
         for (index, value) in self.indices().into_iter().zip(&self.values) {
             let element = &mut model[self.target as usize][index];
             *element = combine(*element, *value);
@@ -157,7 +157,7 @@ fn program(world: &SimpleCommunicator, seed: u64) -> Outcome {
             }
             3 => {
                 let window = window.begin::<Atomic>()?;
-                let operators: [(_, fn(u32, u32) -> u32); 3] = [
+                let operators: [(_, Combine<u32>); 3] = [
                     (SystemOperation::sum(), u32::wrapping_add),
                     (SystemOperation::max(), u32::max),
                     (SystemOperation::bitwise_xor(), |a, b| a ^ b),

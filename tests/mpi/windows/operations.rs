@@ -98,7 +98,7 @@ macro_rules! check_numbers {
 
 fn accumulates<T: Receivable + guarded_mpi::AtomicElement + PartialEq + std::fmt::Debug>(
     world: &SimpleCommunicator,
-    operators: &[(SystemOperation, &str, fn(T, T) -> T)],
+    operators: &[(SystemOperation, &str, Combine<T>)],
     from_bits: fn(i64) -> T,
 ) -> Outcome {
     const LEN: usize = 70;
