@@ -81,7 +81,8 @@ fn the_standard_collections_convert_and_compare() {
     let (values, expected) = (|| guarded_vec![3u8, 1, 2], [3u8, 1, 2]);
     let mut queue = VecDeque::from([1, 2]);
     queue.push_front(3);
-    assert!(queue == values() && VecDeque::from(values()) == queue);
+    assert_eq!(queue, values());
+    assert_eq!(VecDeque::from(values()), queue);
     assert_eq!(GuardedVec::from(queue), expected);
     assert_eq!(GuardedVec::from(BinaryHeap::from(values()))[0], 3);
     assert_eq!(GuardedVec::from(Cow::from(values())), expected);
@@ -95,7 +96,8 @@ fn the_standard_collections_convert_and_compare() {
     assert_eq!(GuardedVec::from(c"ab".to_owned()), GuardedVec::from(String::from("ab")));
     let mut text = GuardedVec::new();
     assert_eq!(text.write_vectored(&[IoSlice::new(b"ab"), IoSlice::new(b"c")]).unwrap(), 3);
-    assert!(text == &mut b"abc".to_owned()[..] && text != b"abd");
+    assert_eq!(text, b"abc".to_owned().as_mut_slice());
+    assert!(text != b"abd");
 
     let mut pairs = GuardedVec::with_capacity(3);
     pairs.push(guarded_mpi::ArrayOf([1, 2]));

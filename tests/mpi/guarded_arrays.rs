@@ -1,5 +1,7 @@
 //! `GuardedArray` against `ndarray`, in both orders.
 
+#![expect(clippy::reversed_empty_ranges, reason = "in `s![]`, -1 counts from the end")]
+
 use std::panic::catch_unwind;
 
 use guarded_mpi::kind::{Receiving, Shaped};

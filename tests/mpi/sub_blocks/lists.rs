@@ -179,6 +179,39 @@ fn collectives_give_the_same_for_a_list_of_sub_blocks() {
     });
 }
 
+guarded_mpi::message_type! {
+    /// Its datatype has a gap, and its value is checked.
+    #[derive(Debug, Clone, Copy, PartialEq)]
+    struct Cell { number: u64, is_set: bool }
+}
+
+#[test]
+fn declared_elements_cross_a_list_under_each_policy() {
+    job(2).quiet().run(|world| {
+        let (rank, rows) = (world.rank() as usize, 512);
+        let policies = [OnConflict::Snapshot, OnConflict::Abort];
+        for (widths, policy) in [[1025, 1025], [1024, 1031]].into_iter().zip(policies) {
+            let from = Tiles::columns(rows, &widths, 0);
+            let to = Tiles::columns(rows, &[widths[rank]; 2], 1);
+            let cells = |tiles: &Tiles, numbers: &[u64]| {
+                let cell = |&number: &u64| Cell { number, is_set: number % 3 == 1 };
+                let mut cells = GuardedVec::from_iter(tiles.holding(numbers).iter().map(cell));
+                cells.set_on_conflict(policy);
+                cells
+            };
+            let (source, mut target) =
+                (cells(&from, &from.message(rank as Rank)), cells(&to, &to.message(9)));
+            let (input, output) = (source.part(&from.strided())?, target.part_mut(&to.strided())?);
+            let in_place = [widths[0] == widths[1] || goes_pairwise(), true];
+            with_in_place(in_place, || detached::iall_to_all_varcount(input, output, world))?;
+            let share =
+                |peer| from.message(peer)[rank * rows * widths[0]..][..to.counts()[0]].to_vec();
+            assert!(target == cells(&to, &[share(0), share(1)].concat()));
+        }
+        Ok(())
+    });
+}
+
 #[test]
 fn a_plain_peer_matches_a_list_with_its_ordinary_call() {
     job(2).unchecked().quiet().run(|world| {
@@ -226,7 +259,7 @@ fn a_list_in_place_is_guarded_and_its_gaps_are_free() {
             let (input, output) = (source.part(&list)?, target.part_mut(&list)?);
             with_in_place([true; 2], || detached::iall_to_all_varcount(input, output, world))?;
             // In the middle of the first row that the ranks exchange.
-            let at = 2 * gap + WIDE + WIDE / 2;
+            let (at, arriving) = (2 * gap + WIDE + WIDE / 2, tiles.message(1)[WIDE / 2]);
             if world.rank() == 0 {
                 let waits = counters().waits;
                 source[..gap].fill(OLD);
@@ -239,10 +272,10 @@ fn a_list_in_place_is_guarded_and_its_gaps_are_free() {
                 }
                 assert_held(|| match aliases {
                     Some([_, target]) if gap > 0 => {
-                        assert_eq!(target.read(at), 1 << 40 | WIDE as u64 / 2)
+                        assert_eq!(target.read(at), arriving)
                     }
                     Some([source, _]) => source.write(at, 0),
-                    None if gap > 0 => assert_eq!(target[at], 1 << 40 | WIDE as u64 / 2),
+                    None if gap > 0 => assert_eq!(target[at], arriving),
                     None => source[at] = 0,
                 });
             }
