@@ -11,4 +11,8 @@ pub fn misuse(buffer: GuardedVec<Cell>, peer: Process<'_>) {
     let _receiving = buffer.irecv(&peer, 0);
 }
 
+pub fn misuse_in_a_collective(buffer: GuardedVec<Cell>, root: Process<'_>) {
+    let _broadcasting = buffer.ibroadcast(&root);
+}
+
 fn main() {}

@@ -1,6 +1,6 @@
 //! `message_type!`. It is no derive, because that would be a second package to publish and install.
 
-/// Declares structs and enums that every operation can send and receive.
+/// Declares structs and enums that every send, receive and collective takes.
 ///
 /// Write them as usual, and derive at least `Clone` and `Copy`. Each becomes a
 /// [`MessageType`](crate::MessageType), so a value that is invalid on arrival is an error.
@@ -15,7 +15,8 @@
 /// is needed. For a peer in C, give an enum one, such as `#[repr(i32)]`: it travels as that integer.
 ///
 /// The types also get rsmpi's `Equivalence`, so do not derive that or `AnyBitPattern`. rsmpi's own
-/// receives take them, but check no values.
+/// receives take them, but check no values. A window does not take them: other ranks write its
+/// elements at any time, so those must be [`Receivable`](crate::Receivable).
 ///
 /// # Examples
 /// ```

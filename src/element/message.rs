@@ -8,7 +8,7 @@ use bytemuck::{CheckedBitPattern, Zeroable};
 use super::sendable::Element;
 use crate::error::{Error, ErrorKind};
 
-/// An [`Element`] that every operation can send and receive: a number, a `bool`, a struct or an
+/// An [`Element`] that every receive and collective takes: a number, a `bool`, a struct or an
 /// enum from [`message_type!`](crate::message_type), or anything [`Receivable`](crate::Receivable).
 ///
 /// A peer can send bytes that are no value of the type, such as 2 for a `bool`. The operation then

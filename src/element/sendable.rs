@@ -19,8 +19,8 @@ impl<T: Equivalence + Copy + Send + Sync + 'static> Element for T {}
 /// A [`MessageType`](crate::MessageType) for which whatever bytes a peer sends are a valid value.
 ///
 /// The number types are; `bool` is not, but [`Unchecked<bool>`](crate::Unchecked) is. A struct
-/// derives [`bytemuck::AnyBitPattern`]. It is needed only where nothing checks what arrives, as
-/// when a `GuardedVec` is the buffer of one of rsmpi's own receives. For everything else,
+/// derives [`bytemuck::AnyBitPattern`]. It is needed only where nothing checks what arrives: in a
+/// window, and when a `GuardedVec` is the buffer of one of rsmpi's own receives. For everything else,
 /// [`message_type!`](crate::message_type) is the simpler way.
 ///
 /// # Examples
@@ -47,9 +47,9 @@ impl<T: Equivalence + Copy + Send + Sync + 'static> Element for T {}
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[diagnostic::on_unimplemented(
-    message = "`{Self}` cannot be received here, because nothing would check that the bytes are valid for it",
+    message = "`{Self}` cannot be used here, because nothing would check that the bytes from other ranks are valid for it",
     note = "the receives and collectives of `GuardedVec` and `guarded_mpi::detached` check them, and take any `MessageType`",
-    note = "or derive `Equivalence` and `AnyBitPattern` outside `message_type!`, with each `bool` and enum wrapped in `guarded_mpi::Unchecked`"
+    note = "or derive `Equivalence` and `AnyBitPattern` outside `message_type!`, with each `bool` and enum wrapped in `guarded_mpi::Unchecked`, as the page of `guarded_mpi::Receivable` shows"
 )]
 pub trait Receivable: Element + bytemuck::AnyBitPattern {}
 

@@ -8,7 +8,7 @@ use super::in_flight::{InFlight, Launched};
 use super::one_message::exclusive_input;
 use super::ticket::Ticket;
 use crate::calls::{Collective, Counts, Reduction};
-use crate::element::MessageType;
+use crate::element::{Element, MessageType};
 use crate::error::{BufferError, Result};
 use crate::lease::{InPlace, Input, Output};
 use crate::progress::Handle;
@@ -44,14 +44,17 @@ pub fn ibarrier(comm: &(impl Communicator + ?Sized)) -> Result<Ticket> {
 /// A wrong length, a reduction that MPI does not define for the elements, or an inter-communicator
 /// fails the call before MPI sees it, and the other ranks wait until this one calls again. As in
 /// MPI, they do not match rsmpi's blocking collectives, only its `immediate_` ones.
-impl<T: MessageType> GuardedVec<T> {
+impl<T: Element> GuardedVec<T> {
     #[inline(always)]
     fn exchange<'c>(
         self,
         receive: Self,
         collective: Result<Collective<'c>>,
         start: impl FnOnce(Collective<'c>, Input<'_, T>, Output<'_, T>) -> Result<Handle>,
-    ) -> Launched<T, Exchanging> {
+    ) -> Launched<T, Exchanging>
+    where
+        T: MessageType,
+    {
         InFlight::launch((self, receive), |(send, receive): &mut (Self, Self)| {
             // SAFETY: it goes into the handle.
             start(collective?, exclusive_input(send), unsafe { receive.owned_output() })
@@ -70,7 +73,10 @@ impl<T: MessageType> GuardedVec<T> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     #[track_caller]
-    pub fn ibroadcast(self, root: &impl Root) -> Result<InFlight<T, Updating>, BufferError<Self>> {
+    pub fn ibroadcast(self, root: &impl Root) -> Result<InFlight<T, Updating>, BufferError<Self>>
+    where
+        T: MessageType,
+    {
         let collective = Collective::rooted("ibroadcast", root);
         InFlight::launch(self, |buffer: &mut Self| collective?.broadcast(buffer.into()))
     }
@@ -92,7 +98,10 @@ impl<T: MessageType> GuardedVec<T> {
         self,
         comm: &(impl Communicator + ?Sized),
         op: SystemOperation,
-    ) -> Result<InFlight<T, Updating>, BufferError<Self>> {
+    ) -> Result<InFlight<T, Updating>, BufferError<Self>>
+    where
+        T: MessageType,
+    {
         let collective = Collective::among("iall_reduce_in_place", comm);
         InFlight::launch(self, |buffer: &mut Self| {
             collective?.reduce(Reduction::Whole, InPlace.into(), buffer.into(), op.into())
@@ -118,7 +127,10 @@ impl<T: MessageType> GuardedVec<T> {
         receive: Self,
         root: &impl Root,
         op: SystemOperation,
-    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
+    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>>
+    where
+        T: MessageType,
+    {
         let collective = Collective::rooted("ireduce", root);
         self.exchange(receive, collective, |collective, input, output| {
             collective.reduce(Reduction::Whole, input, output, op.into())
@@ -143,7 +155,10 @@ impl<T: MessageType> GuardedVec<T> {
         receive: Self,
         comm: &(impl Communicator + ?Sized),
         op: SystemOperation,
-    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
+    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>>
+    where
+        T: MessageType,
+    {
         let collective = Collective::among("iall_reduce", comm);
         self.exchange(receive, collective, |collective, input, output| {
             collective.reduce(Reduction::Whole, input, output, op.into())
@@ -168,7 +183,10 @@ impl<T: MessageType> GuardedVec<T> {
         receive: Self,
         comm: &(impl Communicator + ?Sized),
         op: SystemOperation,
-    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
+    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>>
+    where
+        T: MessageType,
+    {
         let collective = Collective::among("iscan", comm);
         self.exchange(receive, collective, |collective, input, output| {
             collective.reduce(Reduction::Scan, input, output, op.into())
@@ -193,7 +211,10 @@ impl<T: MessageType> GuardedVec<T> {
         receive: Self,
         comm: &(impl Communicator + ?Sized),
         op: SystemOperation,
-    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
+    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>>
+    where
+        T: MessageType,
+    {
         let collective = Collective::among("iexclusive_scan", comm);
         self.exchange(receive, collective, |collective, input, output| {
             collective.reduce(Reduction::ExclusiveScan, input, output, op.into())
@@ -218,7 +239,10 @@ impl<T: MessageType> GuardedVec<T> {
         receive: Self,
         comm: &(impl Communicator + ?Sized),
         op: SystemOperation,
-    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
+    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>>
+    where
+        T: MessageType,
+    {
         let collective = Collective::among("ireduce_scatter_block", comm);
         self.exchange(receive, collective, |collective, input, output| {
             collective.reduce_scatter(input, output, op.into(), Counts::Equal)
@@ -244,7 +268,10 @@ impl<T: MessageType> GuardedVec<T> {
         receive: Self,
         comm: &(impl Communicator + ?Sized),
         op: SystemOperation,
-    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
+    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>>
+    where
+        T: MessageType,
+    {
         let collective = Collective::among("ireduce_scatter", comm);
         self.exchange(receive, collective, |collective, input, output| {
             collective.reduce_scatter(input.split(counts)?, output, op.into(), Counts::Variable)
@@ -268,7 +295,10 @@ impl<T: MessageType> GuardedVec<T> {
         self,
         receive: Self,
         root: &impl Root,
-    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
+    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>>
+    where
+        T: MessageType,
+    {
         let collective = Collective::rooted("igather", root);
         self.exchange(receive, collective, |collective, input, output| {
             collective.gather(input, output, Counts::Equal)
@@ -293,7 +323,10 @@ impl<T: MessageType> GuardedVec<T> {
         receive: Self,
         counts: &[usize],
         root: &impl Root,
-    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
+    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>>
+    where
+        T: MessageType,
+    {
         let collective = Collective::rooted("igather_varcount", root);
         self.exchange(receive, collective, |collective, input, output| {
             let output = if collective.is_root() { output.split(counts)? } else { output };
@@ -317,7 +350,10 @@ impl<T: MessageType> GuardedVec<T> {
         self,
         receive: Self,
         comm: &(impl Communicator + ?Sized),
-    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
+    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>>
+    where
+        T: MessageType,
+    {
         let collective = Collective::among("iall_gather", comm);
         self.exchange(receive, collective, |collective, input, output| {
             collective.gather(input, output, Counts::Equal)
@@ -341,7 +377,10 @@ impl<T: MessageType> GuardedVec<T> {
         receive: Self,
         counts: &[usize],
         comm: &(impl Communicator + ?Sized),
-    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
+    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>>
+    where
+        T: MessageType,
+    {
         let collective = Collective::among("iall_gather_varcount", comm);
         self.exchange(receive, collective, |collective, input, output| {
             let output = if collective.is_root() { output.split(counts)? } else { output };
@@ -366,7 +405,10 @@ impl<T: MessageType> GuardedVec<T> {
         self,
         receive: Self,
         root: &impl Root,
-    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
+    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>>
+    where
+        T: MessageType,
+    {
         let collective = Collective::rooted("iscatter", root);
         self.exchange(receive, collective, |collective, input, output| {
             collective.scatter(input, output, Counts::Equal)
@@ -391,7 +433,10 @@ impl<T: MessageType> GuardedVec<T> {
         counts: &[usize],
         receive: Self,
         root: &impl Root,
-    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
+    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>>
+    where
+        T: MessageType,
+    {
         let collective = Collective::rooted("iscatter_varcount", root);
         self.exchange(receive, collective, |collective, input, output| {
             let input = if collective.is_root() { input.split(counts)? } else { input };
@@ -415,7 +460,10 @@ impl<T: MessageType> GuardedVec<T> {
         self,
         receive: Self,
         comm: &(impl Communicator + ?Sized),
-    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
+    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>>
+    where
+        T: MessageType,
+    {
         let collective = Collective::among("iall_to_all", comm);
         self.exchange(receive, collective, |collective, input, output| {
             collective.all_to_all(input, output)
@@ -440,7 +488,10 @@ impl<T: MessageType> GuardedVec<T> {
         receive: Self,
         receive_counts: &[usize],
         comm: &(impl Communicator + ?Sized),
-    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>> {
+    ) -> Result<InFlight<T, Exchanging>, BufferError<(Self, Self)>>
+    where
+        T: MessageType,
+    {
         let collective = Collective::among("iall_to_all_varcount", comm);
         self.exchange(receive, collective, |collective, input, output| {
             collective.all_to_all_varcount(input.split(send_counts)?, output.split(receive_counts)?)

@@ -62,13 +62,16 @@ impl<T: Element> GuardedVec<T> {
     }
 }
 
-impl<T: MessageType> GuardedVec<T> {
+impl<T: Element> GuardedVec<T> {
     /// Makes a [`Persistent`] receive, each start of which acts as [`irecv`](Self::irecv) does.
     pub fn recv_init(
         self,
         peer: &impl Source,
         tag: Tag,
-    ) -> Result<Persistent<T, Receiving>, BufferError<Self>> {
+    ) -> Result<Persistent<T, Receiving>, BufferError<Self>>
+    where
+        T: MessageType,
+    {
         Persistent::bind(self, Route::from::<T>(peer, tag))
     }
 }

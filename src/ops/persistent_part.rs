@@ -93,7 +93,7 @@ impl<T: Element> GuardedVec<T> {
     }
 }
 
-impl<T: MessageType> GuardedVec<T> {
+impl<T: Element> GuardedVec<T> {
     /// Makes a [`PersistentPart`] that receives into `part`.
     ///
     /// # Errors
@@ -103,7 +103,10 @@ impl<T: MessageType> GuardedVec<T> {
         part: impl PartIndex<'a>,
         peer: &impl Source,
         tag: Tag,
-    ) -> Result<PersistentPart<T, Receiving>> {
+    ) -> Result<PersistentPart<T, Receiving>>
+    where
+        T: MessageType,
+    {
         Ok(PersistentPart::bind(self, &part.select(self.len())?, Route::from::<T>(peer, tag)?))
     }
 
@@ -133,6 +136,8 @@ impl<T: MessageType> GuardedVec<T> {
         sends: &[PersistentPart<T, Sending>],
         receives: &[PersistentPart<T, Receiving>],
     ) -> Result<(Vec<Ticket>, Vec<Ticket<Status>>), BufferError<(Vec<Ticket>, Vec<Ticket<Status>>)>>
+    where
+        T: MessageType,
     {
         start_all(self, sends, receives)
     }

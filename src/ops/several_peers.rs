@@ -115,7 +115,7 @@ impl<T: Element> GuardedVec<T> {
 /// Receives from several peers. Each is shorthand for a loop of
 /// [`detached::irecv`](crate::detached::irecv), with one [`InFlight`] that holds the buffer. The
 /// buffer keeps its length, and a short message leaves the rest of its share as it was.
-impl<T: MessageType> GuardedVec<T> {
+impl<T: Element> GuardedVec<T> {
     /// Receives a message from each of `peers`, into equal parts of the buffer, in order.
     ///
     /// # Errors
@@ -138,7 +138,10 @@ impl<T: MessageType> GuardedVec<T> {
         self,
         peers: &[impl Source],
         tag: Tag,
-    ) -> Result<InFlight<T, Collecting>, BufferError<Self>> {
+    ) -> Result<InFlight<T, Collecting>, BufferError<Self>>
+    where
+        T: MessageType,
+    {
         let manner = Manner::here("irecv_from_each", tag);
         InFlight::launch(self, |buffer: &mut Self| {
             let len = buffer.len();
@@ -179,7 +182,10 @@ impl<T: MessageType> GuardedVec<T> {
         comm: &(impl Communicator + ?Sized),
         ranks: Range<Rank>,
         tag: Tag,
-    ) -> Result<InFlight<T, Collecting>, BufferError<Self>> {
+    ) -> Result<InFlight<T, Collecting>, BufferError<Self>>
+    where
+        T: MessageType,
+    {
         let manner = Manner::here("irecv_shards", tag);
         InFlight::launch(self, |buffer: &mut Self| {
             let (permit, len) = (enter()?, buffer.len());

@@ -8,7 +8,7 @@ use mpi::{Rank, Tag};
 
 use crate::calls::point_to_point::{self, Manner};
 use crate::calls::{Collective, Peer, probed};
-use crate::element::MessageType;
+use crate::element::{Element, MessageType};
 use crate::error::Result;
 use crate::lease::Input;
 use crate::progress::{self, Handle, enter, wait_until};
@@ -17,7 +17,7 @@ use crate::wire::Permit;
 
 const NAME: &str = "sparse_exchange";
 
-impl<T: MessageType> GuardedVec<T> {
+impl<T: Element> GuardedVec<T> {
     /// Sends each [part](crate::detached#parts) to its rank, and returns what any rank sent to this
     /// one: in the order of the senders' ranks, and then in the order of their messages.
     ///
@@ -45,7 +45,10 @@ impl<T: MessageType> GuardedVec<T> {
         messages: impl IntoIterator<Item = (Rank, impl Into<Input<'i, T>>)>,
         comm: &(impl Communicator + ?Sized),
         tag: Tag,
-    ) -> Result<Vec<(Rank, Self)>> {
+    ) -> Result<Vec<(Rank, Self)>>
+    where
+        T: MessageType,
+    {
         let manner = Manner::here(NAME, tag);
         // An inter-communicator is refused now, and not once the messages are out.
         Collective::among(NAME, comm)?;

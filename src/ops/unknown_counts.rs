@@ -4,7 +4,7 @@ use mpi::Rank;
 use mpi::traits::{Communicator, Root};
 
 use crate::calls::{Collective, Counts};
-use crate::element::{MessageType, blank};
+use crate::element::{Element, MessageType, blank};
 use crate::error::{Result, ensure};
 use crate::lease::{Input, Output};
 use crate::progress::Handle;
@@ -16,7 +16,7 @@ use crate::vec::GuardedVec;
 /// The input is any [part](crate::detached#parts). Every rank makes the same call, which matches no
 /// other. They fail as the [detached](crate::detached#errors) collectives do, or if there is no
 /// memory for the output. The other ranks may then wait for good, so end the job.
-impl<T: MessageType> GuardedVec<T> {
+impl<T: Element> GuardedVec<T> {
     /// Joins the ranks' inputs, of any lengths, on the root. The others get two empty lists.
     ///
     /// # Examples
@@ -33,7 +33,10 @@ impl<T: MessageType> GuardedVec<T> {
     pub fn gather<'i>(
         input: impl Into<Input<'i, T>>,
         root: &impl Root,
-    ) -> Result<(Self, Vec<usize>)> {
+    ) -> Result<(Self, Vec<usize>)>
+    where
+        T: MessageType,
+    {
         Self::gather_as("gather", input.into(), root.as_communicator(), Some(root.root_rank()))
     }
 
@@ -52,7 +55,10 @@ impl<T: MessageType> GuardedVec<T> {
     pub fn all_gather<'i>(
         input: impl Into<Input<'i, T>>,
         comm: &(impl Communicator + ?Sized),
-    ) -> Result<(Self, Vec<usize>)> {
+    ) -> Result<(Self, Vec<usize>)>
+    where
+        T: MessageType,
+    {
         Self::gather_as("all_gather", input.into(), comm, None)
     }
 
@@ -63,7 +69,10 @@ impl<T: MessageType> GuardedVec<T> {
         mut input: Input<'_, T>,
         comm: &(impl Communicator + ?Sized),
         root: Option<Rank>,
-    ) -> Result<(Self, Vec<usize>)> {
+    ) -> Result<(Self, Vec<usize>)>
+    where
+        T: MessageType,
+    {
         input.part().refuse_in_place()?;
         let room = Room::gather(Collective::among(name, comm)?.with_root(root)?, input.count())?;
         let collective = Collective::among(name, comm)?.with_root(root)?;
@@ -88,7 +97,10 @@ impl<T: MessageType> GuardedVec<T> {
     pub fn all_to_all<'i>(
         input: impl Into<Input<'i, T>>,
         comm: &(impl Communicator + ?Sized),
-    ) -> Result<(Self, Vec<usize>)> {
+    ) -> Result<(Self, Vec<usize>)>
+    where
+        T: MessageType,
+    {
         let mut input = input.into();
         let room = Room::all_to_all(Collective::among("all_to_all", comm)?, &mut input)?;
         let collective = Collective::among("all_to_all", comm)?;

@@ -92,7 +92,7 @@ impl<T: Element> GuardedVec<T> {
     }
 }
 
-impl<T: MessageType> GuardedVec<T> {
+impl<T: Element> GuardedVec<T> {
     /// Some elements, for an operation to write.
     ///
     /// # Examples
@@ -108,7 +108,10 @@ impl<T: MessageType> GuardedVec<T> {
     /// # Ok::<(), guarded_mpi::Error>(())
     /// ```
     #[inline]
-    pub fn part_mut<'a>(&'a mut self, part: impl PartIndex<'a>) -> Result<Output<'a, T>> {
+    pub fn part_mut<'a>(&'a mut self, part: impl PartIndex<'a>) -> Result<Output<'a, T>>
+    where
+        T: MessageType,
+    {
         let selection = part.select(self.len())?;
         Ok(self.output(selection))
     }
@@ -133,7 +136,10 @@ impl<T: MessageType> GuardedVec<T> {
         &'a mut self,
         input: impl PartIndex<'a>,
         output: impl PartIndex<'a>,
-    ) -> Result<(Input<'a, T>, Output<'a, T>)> {
+    ) -> Result<(Input<'a, T>, Output<'a, T>)>
+    where
+        T: MessageType,
+    {
         let (read, written) = (input.select(self.len())?, output.select(self.len())?);
         self.input_and_output(read, written)
     }

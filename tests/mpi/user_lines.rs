@@ -122,6 +122,19 @@ fn a_wait_for_a_receive_names_the_line_of_the_access_and_of_the_receive() {
         here(|v, _| _ = v.view(LEN)),
         #[cfg(feature = "ndarray")]
         here(|mut v, _| _ = v.view_part_mut(LEN, guarded_mpi::ndarray::s![1..])),
+        #[cfg(feature = "ndarray")]
+        here(|v, _| _ = black_box(shaped(v)[[1, 1]])),
+        #[cfg(feature = "ndarray")]
+        here(|v, _| shaped(v)[[1, 1]] = 2),
+        #[cfg(feature = "ndarray")]
+        here(|v, _| _ = shaped(v).slice(guarded_mpi::ndarray::s![.., 1])),
+        #[cfg(feature = "ndarray")]
+        here(|v, _| _ = shaped(v).view_mut()),
+        #[cfg(feature = "ndarray")]
+        here(|v, _| _ = black_box(format!("{:?}", shaped(v)))),
+        #[cfg(feature = "ndarray")]
+        here(|v, me| { _ = shaped(v).isend(me, 0); take(me) }),
+        here(|v, _| _ = guarded_mpi::window::Window::new(v, &SimpleCommunicator::world())),
     ];
     alone().unchecked().set("PATIENCE", "1ms").run(|_| {
         for ((access_line, access), (start_line, start)) in accesses.iter().zip(starts.iter().cycle()) {
@@ -131,6 +144,11 @@ fn a_wait_for_a_receive_names_the_line_of_the_access_and_of_the_receive() {
         }
         Ok(())
     });
+}
+
+#[cfg(feature = "ndarray")]
+fn shaped(buffer: Buffer) -> guarded_mpi::GuardedArray<u8, guarded_mpi::ndarray::Ix2> {
+    guarded_mpi::GuardedArray::from_shape_vec((2, 2), buffer).unwrap()
 }
 
 fn take(me: &Process<'_>) {

@@ -143,7 +143,7 @@ impl<T: Element> GuardedVec<T> {
     }
 }
 
-impl<T: MessageType> GuardedVec<T> {
+impl<T: Element> GuardedVec<T> {
     /// `len` elements whose bytes are zero. An enum that has no such variant gets its first.
     ///
     /// As with `vec![0; len]`, a large buffer takes no memory until it is used, and each page is
@@ -158,7 +158,10 @@ impl<T: MessageType> GuardedVec<T> {
     /// assert_eq!(field[12_345], 0.0);
     /// ```
     #[track_caller]
-    pub fn zeroed(len: usize) -> Self {
+    pub fn zeroed(len: usize) -> Self
+    where
+        T: MessageType,
+    {
         if !are_zeroes_valid::<T>() {
             return Self::from_elem(blank(), len);
         }
