@@ -16,7 +16,9 @@ use crate::lease::Selection;
 use crate::progress::{Launch, Service, spin_until, test_all};
 use crate::report;
 use crate::sys::lock;
-use crate::wire::{Arrival, Comm, Layout, Permit, Pieces, Request, Win, checked};
+use crate::wire::{
+    Arrival, Comm, Layout, Permit, Pieces, Request, Win, checked, ends_scattered_requests_early,
+};
 
 /// One call moves at most this many bytes, so that every count fits an `int`.
 const MOST_BYTES: usize = 1 << 30;
@@ -249,8 +251,13 @@ impl ByMpi {
                 Verb::Accumulate(Arithmetic { op, .. }) => {
                     ffi::MPI_Raccumulate(local, count, unit, rank, at, times, shape, op, win, it)
                 }
-            })
+            })?;
         }
+        let is_scattered = runs.len() > 1 || !self.layout.is_dense();
+        if is_scattered && !matches!(verb, Verb::Accumulate(_)) && ends_scattered_requests_early() {
+            or_die(self.elements.flush(launch.permit(), Some(rank)));
+        }
+        Ok(())
     }
 
     /// One call for each piece of at most `most` elements. They may be millions, so they have no

@@ -8,7 +8,7 @@ use std::sync::{LazyLock, Mutex};
 
 use mpi::ffi::MPI_Op;
 
-use super::{has_standard_abi, library, open_mpi};
+use super::{has_standard_abi, library, mpich_version, open_mpi};
 use crate::sys::{lock, symbol};
 
 /// `MPI_REPLACE` and `MPI_NO_OP`, if the library is known.
@@ -49,6 +49,15 @@ pub(in crate::wire) fn transport_advice() -> &'static str {
 /// lock that it takes for every other operator. In 4.1 it also crashes on one of 64 bits at its own rank.
 pub(in crate::wire) fn orders_compare_and_swap(window_name: &str) -> bool {
     !window_name.starts_with("rdma window")
+}
+
+/// Whether the request of a put or a get that is not contiguous may be complete before its buffer is free.
+///
+/// MPICH 4.0 on UCX gives a request that is complete from the start. 5.0 does not.
+pub(crate) fn ends_scattered_requests_early() -> bool {
+    static DOES_IT: LazyLock<bool> =
+        LazyLock::new(|| mpich_version(&library().name).is_some_and(|it| it < (5, 0)));
+    *DOES_IT
 }
 
 /// Runs `create`, whose window then does not hand short accumulates to the network's atomics.

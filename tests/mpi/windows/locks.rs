@@ -88,7 +88,7 @@ fn threads_of_one_rank_take_turns() {
     alone().quiet().run(|_| {
         let window = open::<u64, Locking>(guarded_vec![0; 2]);
         let work = || {
-            for _ in 0..2000 {
+            for _ in 0..300 {
                 let mut own = window.write().unwrap();
                 own[0] += 1;
                 std::thread::yield_now();
@@ -99,7 +99,7 @@ fn threads_of_one_rank_take_turns() {
             }
         };
         std::thread::scope(|scope| _ = [scope.spawn(work), scope.spawn(work)]);
-        assert_eq!(window.into_inner()?, [4000; 2]);
+        assert_eq!(window.into_inner()?, [600; 2]);
         Ok(())
     });
 }

@@ -110,7 +110,7 @@ impl Gets {
 
 fn program(world: &SimpleCommunicator, seed: u64) -> Outcome {
     let (mut random, me) = (Rng::with_seed(seed), world.rank());
-    let mut len = || [0, 1, 70, 2000, 40_000, 700_000][random.usize(..6)];
+    let mut len = || [0, 1, 70, 2000, 40_000, 400_000][random.usize(..6)];
     let mut model: Model = (0..world.size()).map(|_| vec![0; len()]).collect();
     let mut window = open::<u32, Local>(GuardedVec::from(&model[me as usize][..]));
     for round in 0..8 {

@@ -7,8 +7,10 @@ use super::*;
 fn transfers(world: &SimpleCommunicator) -> Outcome {
     let (me, size) = (world.rank(), world.size());
     let (next, previous) = ((me + 1) % size, (me + size - 1) % size);
-    let byte = |rank: Rank, index: usize| (index % 251) as u8 ^ rank as u8;
-    let bytes = |rank, len| GuardedVec::from_fn(len, |index| byte(rank, index));
+    let bytes = |rank: Rank, len: usize| {
+        let period: Vec<u8> = (0..251).map(|byte| byte ^ rank as u8).collect();
+        GuardedVec::from(&period.repeat(len / 251 + 1)[..len])
+    };
     // The last takes every stripe at once.
     let sizes = SIZES.into_iter().chain([0, 1, LARGE]).chain((size < 3).then_some(17 << 20));
     let mut window = open::<u8, Local>(GuardedVec::zeroed(sizes.clone().max().unwrap() + 3));
