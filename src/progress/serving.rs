@@ -42,13 +42,13 @@ pub(crate) fn expect_faults(permit: &Permit) {
     helpers::arm(permit.session());
 }
 
-/// Lets MPI move every transfer along, unless another thread is doing that.
-pub(crate) fn move_along(permit: &Permit) {
-    let Ok(mut crank) = CRANK.try_lock() else { return };
+/// Lets MPI move every transfer along, unless another thread is doing that. It says whether it did.
+pub(crate) fn move_along(permit: &Permit) -> bool {
+    let Ok(mut crank) = CRANK.try_lock() else { return false };
     if crank.is_none() {
         *crank = Crank::new(permit).ok();
     }
-    crank.iter_mut().for_each(|crank| crank.turn(permit));
+    crank.as_mut().map(|crank| crank.turn(permit)).is_some()
 }
 
 /// Tests every pending operation, even one that its policy would leave to the program.
@@ -109,29 +109,33 @@ fn wake() {
 }
 
 fn serve(session: &'static Session) {
+    let mut quickest = IDLE_TICK;
     loop {
         match [&SERVICES, &URGENT].map(|count| count.load(Ordering::Relaxed) > 0) {
             [false, _] => thread::park(),
             [_, false] => thread::park_timeout(IDLE_TICK),
             [_, true] => thread::park_timeout(URGENT_TICK),
         }
-        if as_helper(|| session.try_enter().map(|permit| look(&permit))).is_none() {
+        if as_helper(|| session.try_enter().map(|permit| look(&permit, &mut quickest))).is_none() {
             return;
         }
     }
 }
 
-/// Turns MPI until it has nothing to do. It does not say so, but a turn that does something is slow.
-fn look(permit: &Permit) {
-    const SLOW_TURN: Duration = Duration::from_micros(2);
-    const QUICK_TURNS: u32 = 8;
+/// Turns MPI until it has nothing to do. It does not say so, but a turn that does something takes
+/// longer than the `quickest`.
+fn look(permit: &Permit, quickest: &mut Duration) {
+    const QUICK_TURNS: u32 = 4;
     /// Finalize waits for a look to end.
     const LONGEST_LOOK: Duration = Duration::from_millis(2);
     let (started, mut quick_turns) = (Instant::now(), 0);
+    // What an idle turn costs can grow, as when MPI opens a connection.
+    *quickest = IDLE_TICK.min(*quickest + *quickest / 16);
     let mut now = started;
-    while quick_turns < QUICK_TURNS && now - started < LONGEST_LOOK {
-        move_along(permit);
+    while quick_turns < QUICK_TURNS && now - started < LONGEST_LOOK && move_along(permit) {
         let before = std::mem::replace(&mut now, Instant::now());
-        quick_turns = if now - before < SLOW_TURN { quick_turns + 1 } else { 0 };
+        *quickest = (*quickest).min(now - before);
+        let is_quick = now - before < 2 * *quickest + Duration::from_micros(1);
+        quick_turns = if is_quick { quick_turns + 1 } else { 0 };
     }
 }

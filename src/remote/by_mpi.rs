@@ -56,7 +56,11 @@ pub(super) fn own_flaws(permit: &Permit, win: &Win, layout: &Layout) -> u64 {
         |op| layout.scalar_for(op).is_ok_and(|it| it.trusted(permit, op).ok() != Some(op));
     let operators: u64 =
         suspects().into_iter().enumerate().map(|(bit, op)| u64::from(is_flawed(op)) << bit).sum();
-    if win.orders_compare_and_swap(permit) { operators } else { operators | LOOSE_COMPARE_AND_SWAP }
+    if win.has_sound_compare_and_swap(permit, layout.size()) {
+        operators
+    } else {
+        operators | LOOSE_COMPARE_AND_SWAP
+    }
 }
 
 impl ByMpi {

@@ -17,7 +17,7 @@ pub(super) enum Reason {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Departure {
-    reason: Reason,
+    pub(super) reason: Reason,
     /// The rank that it began with, and the one that it disagreed with, each with its wish.
     parties: [(usize, Phase); 2],
 }

@@ -4,7 +4,8 @@
 use std::marker::PhantomData;
 
 use super::departure::Departure;
-use super::member::{Member, Pulse};
+use super::member::Member;
+use super::pulse::{Beat, Pulse};
 use crate::check::{self, LockClaim};
 use crate::error::{Result, ensure};
 use crate::guard::{Access, Boards, Place, word};
@@ -61,12 +62,13 @@ impl Member {
 
     #[cold]
     fn wait_for_turn(&self, place: Place, claim: Option<&LockClaim>, call: Call) -> Result<()> {
-        let mut pulse = Pulse::new();
+        let mut pulse = Pulse::new(&self.link);
         let mut poll = || {
             let poison = match pulse.beat() {
-                Some(_) => enter()
+                Beat::Ask(_) => enter()
                     .and_then(|_| self.link.access(place.rank, word::POISON, Access::Load))?,
-                None => 0,
+                Beat::Poll => 0,
+                Beat::Rest => return Ok(None),
             };
             match (place.is_served(&self.link)?, poison) {
                 (true, _) => Ok(Some(())),

@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::departure::{Departure, Reason};
-use super::member::{Member, Pulse, Standing};
+use super::member::{Member, Standing};
 use super::phase::Phase;
+use super::pulse::{Beat, Pulse};
 use super::registry;
 use crate::config::SETTINGS;
 use crate::error::{Error, Result};
@@ -47,11 +48,15 @@ impl Member {
         self.link.sync()?;
 
         let mut meeting = Meeting::new(self.rank, self.lens.len(), number, wish as u8);
-        let (mut pulse, awaited) = (Pulse::new(), Cell::new(self.rank));
+        let (mut pulse, awaited) = (Pulse::new(&self.link), Cell::new(self.rank));
         let describe =
             |_: &Permit| Some(vec![self.watch.as_ref()?.awaits_rank(awaited.get(), call)]);
         let mut poll = || -> Result<Option<Option<Departure>>> {
-            let waited = pulse.beat();
+            let waited = match pulse.beat() {
+                Beat::Rest => return Ok(None),
+                Beat::Poll => None,
+                Beat::Ask(waited) => Some(waited),
+            };
             let attendance = if waited.is_some() {
                 meeting.inquire(&self.link)
             } else {
@@ -83,6 +88,9 @@ impl Member {
         if departure.is_none() {
             self.link.sync()?;
             self.judge(number)?;
+        } else if departure.is_some_and(|it| it.reason == Reason::OtherWindow) {
+            // This rank may have heard of it early, and one in the other window may wait for just this one.
+            self.link.access(self.rank, word::WAITING, Access::Store(number))?;
         }
         Ok(departure)
     }

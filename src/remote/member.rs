@@ -2,7 +2,6 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
 
 use mpi::Rank;
 
@@ -12,7 +11,6 @@ use crate::check::WindowWatch;
 use crate::error::{Result, ensure};
 use crate::guard::{Access, Boards, Place, word};
 use crate::lease::Region;
-use crate::progress::move_along;
 use crate::sys::lock;
 use crate::wire::{CommKey, Layout, Permit, Session};
 
@@ -128,36 +126,5 @@ impl Member {
         let was = std::mem::replace(&mut *lock(&self.standing), Standing::Freed);
         // SAFETY: the caller's promise, and everyone else looks at the standing.
         if was == Standing::Freed { Ok(()) } else { unsafe { link.free(permit) } }
-    }
-}
-
-/// Paces a wait for other ranks.
-pub(super) struct Pulse {
-    polls: u32,
-    /// When the wait became long, and when it last asked.
-    times: Option<(Instant, Instant)>,
-}
-
-impl Pulse {
-    pub(super) const fn new() -> Self {
-        Self { polls: 0, times: None }
-    }
-
-    /// Between two polls. It keeps MPI moving, because the other rank may be waiting for a message of
-    /// this one's. Now and then it gives the time so far: then the wait should ask why it lasts.
-    pub(super) fn beat(&mut self) -> Option<Duration> {
-        const QUIET_POLLS: u32 = 64;
-        const BETWEEN_QUESTIONS: Duration = Duration::from_millis(2);
-        self.polls = self.polls.saturating_add(1);
-        if self.polls < QUIET_POLLS {
-            return None;
-        }
-        Session::get().and_then(Session::try_enter).inspect(move_along);
-        let now = Instant::now();
-        let (since, asked) = self.times.get_or_insert((now, now));
-        (now - *asked >= BETWEEN_QUESTIONS).then(|| {
-            *asked = now;
-            now - *since
-        })
     }
 }

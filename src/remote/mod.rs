@@ -8,6 +8,7 @@
 //! | `member`, `registry` | what a rank knows of a window, and when that is freed |
 //! | `creation`, `meeting` | the collective calls |
 //! | `transfer`, `locks` | the calls that need no other rank |
+//! | `pulse` | how often a wait polls |
 //! | `membership` | the owner of it all, which keeps the pages' protection in step |
 //! | `table` | one read-only copy for each host |
 //!
@@ -26,6 +27,7 @@ mod meeting;
 mod member;
 mod membership;
 mod phase;
+mod pulse;
 mod registry;
 mod table;
 mod transfer;

@@ -99,14 +99,15 @@ impl Win {
         self.raw
     }
 
-    /// Whether a compare-and-swap is atomic against the other operators.
-    pub(crate) fn orders_compare_and_swap(&self, _: &Permit) -> bool {
+    /// Whether a compare-and-swap of `bytes` works, and is atomic against the other operators.
+    pub(crate) fn has_sound_compare_and_swap(&self, _: &Permit, bytes: usize) -> bool {
         let (mut name, mut len) = ([0u8; ffi::MPI_MAX_OBJECT_NAME as usize + 1], 0);
         // SAFETY: the permit allows the call, and `name` has room for the longest.
         let named = checked(|| unsafe {
             ffi::MPI_Win_get_name(self.raw, name.as_mut_ptr().cast(), &mut len)
         });
-        named.is_ok() && one_sided::orders_compare_and_swap(&String::from_utf8_lossy(&name))
+        named.is_ok()
+            && one_sided::has_sound_compare_and_swap(&String::from_utf8_lossy(&name), bytes)
     }
 
     /// Completes this rank's operations at `rank`, or at all.

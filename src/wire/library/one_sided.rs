@@ -43,12 +43,15 @@ pub(in crate::wire) fn transport_advice() -> &'static str {
      MPI_THREAD_MULTIPLE. Debian's openmpi-mca-params.conf turns both off."
 }
 
-/// Whether a compare-and-swap is atomic against other operators, in a window of this name.
+/// Whether a compare-and-swap of `bytes` works, and is atomic against other operators, in a window of
+/// this name. The standard does not ask for the second. Open MPI's components name their windows.
 ///
-/// The standard does not ask for that. Open MPI's `rdma` component, which names its windows, skips the
-/// lock that it takes for every other operator. In 4.1 it also crashes on one of 64 bits at its own rank.
-pub(in crate::wire) fn orders_compare_and_swap(window_name: &str) -> bool {
-    !window_name.starts_with("rdma window")
+/// - `rdma` skips the lock that it takes for every other operator. In 4.1 it also crashes on 8 bytes at
+///   its own rank.
+/// - `ucx` in 4.1 does nothing to fewer than 4 bytes, and reports success.
+pub(in crate::wire) fn has_sound_compare_and_swap(window_name: &str, bytes: usize) -> bool {
+    !(window_name.starts_with("rdma window")
+        || (window_name.starts_with("ucx window") && bytes < 4))
 }
 
 /// Whether the request of a put or a get that is not contiguous may be complete before its buffer is free.

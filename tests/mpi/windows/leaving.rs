@@ -43,7 +43,9 @@ fn phases(world: &SimpleCommunicator) {
 
 fn order(world: &SimpleCommunicator) {
     let [a, b] = [4, 5].map(|value| open::<u8, Local>(guarded_vec![value]));
-    reconfigure(|config| config.patience = Duration::from_millis(30));
+    // Rank 0, for which rank 1 waits, hears of it from another.
+    let patience = Duration::from_millis(if world.rank() == 0 { 600_000 } else { 30 });
+    reconfigure(|config| config.patience = patience);
     let (first, second) = if world.rank() == 1 { (b, a) } else { (a, b) };
     let elements = first.to_vec();
     assert_ended(first.begin::<Reading>(), "in the same order", &elements);

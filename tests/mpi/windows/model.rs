@@ -202,9 +202,10 @@ fn program(world: &SimpleCommunicator, seed: u64) -> Outcome {
             gets.0.iter().all(|(got, expected)| got == expected),
             "a get of seed {seed}, round {round}"
         );
-        let wrong =
-            window.iter().zip(&model[me as usize]).position(|(own, expected)| own != expected);
-        assert_eq!(wrong, None, "seed {seed}, round {round}, phase {phase}, {window:?}");
+        assert!(
+            window[..] == model[me as usize],
+            "seed {seed}, round {round}, phase {phase}, {window:?}"
+        );
     }
     if seed.is_multiple_of(2) {
         assert!(window.into_inner()? == model[me as usize]);
