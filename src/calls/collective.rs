@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 
 use super::blocks::Blocks;
 use super::large::{self, Detour};
-use super::pairwise::{Listed, Pairwise, Partners, Side};
+use super::pairwise::{Listed, Pairwise, Partners, Side, can_go_pairwise};
 use super::shape;
 use super::sides::{Division, Movement, Sides};
 use crate::check::{self, Shape};
@@ -400,10 +400,8 @@ impl<'c> Collective<'c> {
         let (Some(varying), Some(division)) = (sides.movement.varying, &sides.blocks) else {
             return Ok(None);
         };
-        let has_list = match (&sides.input, &sides.output) {
-            (Some(input), Some(output)) => input.large_list().or(output.large_list()).is_some(),
-            _ => false,
-        };
+        let has_list = sides.input.as_ref().is_some_and(|part| part.large_list().is_some())
+            || sides.output.as_ref().is_some_and(|part| part.large_list().is_some());
         let is_forced = matches!(detour, Some(Detour::Pairwise));
         if !is_forced && !has_list {
             return Ok(None);
@@ -418,7 +416,8 @@ impl<'c> Collective<'c> {
             }
             _ => Partners::Ranks(self.roots(), self.size()),
         };
-        Ok((is_forced || partners.can_go_pairwise(&division.blocks)).then_some(partners))
+        Ok((is_forced || can_go_pairwise(varying, &division.blocks, self.rank()))
+            .then_some(partners))
     }
 
     /// Open MPI 4.1 reads a datatype for each neighbour where it should for each rank.

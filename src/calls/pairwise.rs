@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::guard::Rows;
 use crate::lease::{BlockList, Part};
 use crate::progress::{Launch, Plan};
-use crate::wire::{PeerTypes, Slab, sends_pairwise};
+use crate::wire::{PeerTypes, Slab, Varying, sends_pairwise};
 
 /// How MPI is given a side that is a list of sub-blocks, if that goes in place.
 pub(super) enum Listed {
@@ -138,20 +138,17 @@ fn slabs(rows: &Rows, count: usize, elements: Range<usize>) -> Rows {
     Rows::new(start..start + rows.first().len(), repeats)
 }
 
-impl Partners {
-    /// Whether a call with a datatype for each peer matches the plain one for these `blocks`.
-    pub(super) fn can_go_pairwise(&self, blocks: &[Blocks; 2]) -> bool {
-        let Some(library) = sends_pairwise().filter(|_| Slab::suits_collectives()) else {
-            return false;
-        };
-        match self {
-            Self::Ranks(ranks, _) if blocks.iter().any(|side| side.peers() == 0) => {
-                // Some libraries send a message for an empty block in these, and none pairwise.
-                let are_filled = blocks.iter().all(|side| side.shortest() != Some(0));
-                are_filled && (ranks.len() == 1 || library.in_all_gather)
-            }
-            _ => true,
-        }
+/// Whether a call with a datatype for each peer matches `collective`, for these `blocks` of `rank`.
+pub(super) fn can_go_pairwise(collective: Varying, blocks: &[Blocks; 2], rank: usize) -> bool {
+    let Some(library) = sends_pairwise().filter(|_| Slab::suits_collectives()) else {
+        return false;
+    };
+    // The pairwise call can take an empty message, but cannot send one.
+    let is_sent = |peer| peer == rank || blocks[0].count(peer) > 0;
+    match collective {
+        Varying::Scatter => !library.sends_empty_blocks || (0..blocks[0].peers()).all(is_sent),
+        Varying::AllGather => library.in_all_gather && blocks[1].shortest() != Some(0),
+        _ => true,
     }
 }
 

@@ -167,6 +167,11 @@ impl<'a, T: Element> Drain<'a, T> {
     }
 
     /// The elements that have not been yielded.
+    ///
+    /// # Examples
+    /// ```
+    /// assert_eq!(guarded_mpi::guarded_vec![1, 2, 3].drain(1..).as_slice(), [2, 3]);
+    /// ```
     pub fn as_slice(&self) -> &[T] {
         &self.tail.as_slice()[self.left.clone()]
     }

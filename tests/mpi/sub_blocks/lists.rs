@@ -1,7 +1,7 @@
 //! A sub-block for each peer on the even ranks, against the same elements end to end on the others.
 
 use guarded_mpi::mpi::datatype::{Partition, PartitionMut};
-use guarded_mpi::{Input, Output, Ticket, detached};
+use guarded_mpi::{InPlace, Input, Output, Ticket, detached};
 
 use super::*;
 
@@ -147,6 +147,26 @@ fn compare_all(world: &SimpleCommunicator, rows: usize, wide: usize) {
         |i: Input<'_, _>, o: Output<'_, _>| detached::iall_gather_varcount(i, o, world);
     compare([&own, &alike.clone().reversed()], [false, is_large], all_gather);
     compare([&own_uneven, &unlike], [false, is_large && is_open_mpi()], all_gather);
+
+    let widths = [2 * wide, 0, wide + 1];
+    let (with_gap, own_or_none) = (at_root(&columns(&widths, 0)), columns(&[widths[rank]], 1));
+    compare([&own_or_none, &with_gap], [false, pairwise_in_root], |i, o| {
+        detached::igather_varcount(i, o, &root)
+    });
+    compare([&with_gap, &own_or_none], [pairwise_in_root && !is_open_mpi(), false], |i, o| {
+        detached::iscatter_varcount(i, o, &root)
+    });
+
+    let whole_or_own = if is_root { &unlike } else { &own_uneven };
+    compare([&own, whole_or_own], [false, pairwise_in_root], |_, o| {
+        detached::igather_varcount(InPlace, o, &root)
+    });
+    compare([&own, whole_or_own], [pairwise_in_root, false], |_, o| {
+        detached::iscatter_varcount(InPlace, o, &root)
+    });
+    compare([&own, &unlike], [false, is_large && is_open_mpi()], |_, o| {
+        detached::iall_gather_varcount(InPlace, o, world)
+    });
 
     // Along the second axis each rank is both of its own neighbours, and along the first the ends
     // have only one. Open MPI counts the ranks of such a communicator wrongly, too.
