@@ -7,6 +7,7 @@
 use std::ffi::c_int;
 
 use super::blocks::Blocks;
+use crate::element::Element;
 use crate::error::{Error, ErrorKind, Result};
 use crate::guard::Rows;
 use crate::wire::{
@@ -71,6 +72,19 @@ pub(super) fn run<'p>(
     } else {
         Slab::to_receive(permit, layout, &rows)
     }
+}
+
+/// The elements in each piece of a collective that goes in pieces: a gibibyte's worth. MPI counts
+/// each as `units`.
+pub(super) fn piece_len<T>(units: usize) -> usize {
+    ((1 << 30) / size_of::<T>()).min(largest_count().div_ceil(2) / units).max(1)
+}
+
+/// Whether the bytes of `count` elements in a message are too many for an `int`.
+#[inline(always)]
+pub(super) fn has_too_many_bytes<T: Element>(permit: &Permit, count: usize) -> Result<bool> {
+    let are_too_many = |size: usize| count.saturating_mul(size) > largest_count();
+    Ok(are_too_many(size_of::<T>()) && are_too_many(Layout::of::<T>(permit)?.packed()))
 }
 
 /// A count or a displacement for the ordinary call.

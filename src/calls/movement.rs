@@ -5,13 +5,14 @@ use mpi::ffi;
 
 use super::blocks::{Blocks, check_len};
 use super::collective::Collective;
+use super::large::{has_too_many_bytes, piece_len};
 use super::shape;
 use super::sides::Sides;
 use crate::element::MessageType;
 use crate::error::Result;
 use crate::lease::{Input, Output, Part};
 use crate::progress::Handle;
-use crate::wire::Varying;
+use crate::wire::{Varying, overflows_in_broadcast, overflows_in_scatter};
 
 /// Whether the ranks' blocks may differ in length. MPI has a call for each, and they do not match.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -54,6 +55,9 @@ impl Collective<'_> {
         } else {
             Sides::new(None, Some(part))
         };
+        if has_too_many_bytes::<T>(self.permit(), count)? && overflows_in_broadcast() {
+            return self.broadcast_in_pieces::<T>(sides, count);
+        }
         // SAFETY: see the module's comment.
         unsafe {
             self.start::<T>(sides.moving(count).forwarding(true), |a| {
@@ -67,6 +71,27 @@ impl Collective<'_> {
                     a.comm,
                     a.request,
                 )
+            })
+        }
+    }
+
+    /// `sides` has one part, of `count` elements.
+    #[cold]
+    fn broadcast_in_pieces<T: MessageType>(
+        self,
+        sides: Sides<'_, '_, '_>,
+        count: usize,
+    ) -> Result<Handle> {
+        let (is_root, each, mut done) = (self.is_root(), piece_len::<T>(1), 0);
+        // SAFETY: the pieces follow each other in the part, which is lent end to end.
+        unsafe {
+            self.start::<T>(Sides { repeats: (count - 1) / each, ..sides }, |a| {
+                let (start, unit) =
+                    if is_root { (a.send, a.sent) } else { (a.receive, a.forwarded) };
+                let (address, len) =
+                    (start.wrapping_byte_add(done * size_of::<T>()), each.min(count - done));
+                done += len;
+                ffi::MPI_Ibcast(address, unit.count(len), unit.datatype, a.root, a.comm, a.request)
             })
         }
     }
@@ -148,10 +173,22 @@ impl Collective<'_> {
                 }
             }
         });
+        // Every rank knows the total, and so takes the other call if this one does.
+        let avoids_overflow = counts == Counts::Equal
+            && has_too_many_bytes::<T>(self.permit(), count.saturating_mul(self.size()))?
+            && overflows_in_scatter();
+        let (mut counts, mut blocks) = (counts, blocks);
+        if avoids_overflow {
+            let equal = || Blocks::equal("send", input.part(), self.size(), count);
+            (counts, blocks) = (Counts::Variable, self.is_root().then(equal).transpose()?);
+        }
         let mut sides =
             Sides::new(self.is_root().then_some(input.part()), own.map(|_| output.part()));
         if counts == Counts::Variable {
             sides = sides.divided(blocks, None).varying(Varying::Scatter);
+        }
+        if let Some(division) = sides.blocks.as_mut().filter(|_| avoids_overflow) {
+            division.takes_displacements = [false; 2];
         }
         // SAFETY: see the module's comment.
         unsafe {

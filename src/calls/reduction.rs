@@ -9,6 +9,7 @@ use mpi::ffi;
 
 use super::blocks::check_len;
 use super::collective::Collective;
+use super::large::piece_len;
 use super::movement::Counts;
 use super::operator::{Operator, Receivers, Reducer};
 use super::shape;
@@ -30,11 +31,6 @@ pub(crate) enum Reduction {
 
 fn boxed(function: Option<Function>) -> Option<Box<dyn Any + Send>> {
     function.map(|function| Box::new(function) as Box<dyn Any + Send>)
-}
-
-/// The elements in a piece of 2^30 numbers, if each is `units` of them.
-fn piece_len(units: usize) -> usize {
-    (largest_count().div_ceil(2) / units).max(1)
 }
 
 impl Collective<'_> {
@@ -69,7 +65,7 @@ impl Collective<'_> {
             operator.reducer(self.permit(), self.name(), receivers)?;
         let (each, repeats) = match len.saturating_mul(units) <= largest_count() {
             true => (len, 0),
-            false => (piece_len(units), (len - 1) / piece_len(units)),
+            false => (piece_len::<T>(units), (len - 1) / piece_len::<T>(units)),
         };
         let sides = Sides::new(
             in_place.is_none().then_some(input.part()),
@@ -179,8 +175,9 @@ impl Collective<'_> {
         // For each: its root, where it starts in that rank's block, and its length.
         let mut pieces = Vec::new();
         for (root, len) in lens.into_iter().enumerate() {
-            let starts = (0..len).step_by(piece_len(units));
-            pieces.extend(starts.map(|start| (root, start, piece_len(units).min(len - start))));
+            let starts = (0..len).step_by(piece_len::<T>(units));
+            pieces
+                .extend(starts.map(|start| (root, start, piece_len::<T>(units).min(len - start))));
         }
         let sides = Sides::new(Some(input.part()), Some(output.part()));
         let sides = Sides { kept: boxed(function), repeats: pieces.len() - 1, ..sides };

@@ -17,7 +17,7 @@ pub(super) struct Sides<'p, 'i, 'o> {
     pub(super) movement: Movement,
     /// It must outlive the operation.
     pub(super) kept: Option<Box<dyn Any + Send>>,
-    /// How many more times than once the call is made, for a reduction that goes in pieces.
+    /// How many more times than once the call is made, for a collective that goes in pieces.
     pub(super) repeats: usize,
 }
 

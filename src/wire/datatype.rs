@@ -180,7 +180,7 @@ impl Layout {
     }
 
     #[inline]
-    pub(super) fn packed(&self) -> usize {
+    pub(crate) fn packed(&self) -> usize {
         self.packed
     }
 
