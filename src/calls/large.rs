@@ -11,7 +11,8 @@ use crate::element::Element;
 use crate::error::{Error, ErrorKind, Result};
 use crate::guard::Rows;
 use crate::wire::{
-    LargeCall, LargeCounts, Layout, Permit, Slab, Varying, largest_count, library, sends_pairwise,
+    LargeCall, LargeCounts, Layout, Permit, Slab, Varying, largest_count, library,
+    overflows_in_all_gather, sends_pairwise,
 };
 
 /// How MPI is given blocks whose counts or displacements do not fit an `int`.
@@ -33,14 +34,20 @@ impl Detour {
         rank: usize,
         matches_pairwise: impl FnOnce() -> Result<bool>,
     ) -> Result<Option<Self>> {
-        if blocks.iter().all(|side| side.fit_ints(true)) {
+        let fit_ints = blocks.iter().all(|side| side.fit_ints(true));
+        // In an all-gather every rank knows all of the counts, and so chooses alike.
+        if collective == Varying::AllGather && overflows_in_all_gather() {
+            let total: usize = blocks[1].ranges(true).map(|block| block.len()).sum();
+            let passed_on = total - blocks[1].shortest().unwrap_or(0);
+            return Ok((!fit_ints || passed_on > largest_count()).then_some(Self::Pairwise));
+        }
+        if fit_ints {
             return Ok(None);
         }
         if let Some(call) = LargeCall::find(collective) {
             return Ok(Some(Self::LargeCall(call)));
         }
         let can_go_pairwise = match (collective, sends_pairwise()) {
-            // Every rank knows all of the counts, and so comes here too.
             (Varying::AllGather, _) => true,
             (_, None) => false,
             (Varying::Gather | Varying::AllToAll, Some(_)) => true,

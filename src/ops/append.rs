@@ -30,10 +30,13 @@ impl<T: Element> GuardedVec<T> {
     /// millisecond. Messages go to this crate's receives in the order in which those started, as in
     /// MPI. A plain rsmpi receive that matches the same message may get it first.
     ///
+    /// Cancelling it or dropping it leaves the message to the next receive, unless it has begun to take
+    /// that. [`cancel`](InFlight::cancel) then returns the message, and a drop discards it.
+    ///
     /// # Errors
     /// As for [`irecv`](Self::irecv). If there is no memory for the message, or it is not a whole
-    /// number of elements, the `wait` fails and the message stays queued. After any error the buffer
-    /// has the elements that it had.
+    /// number of elements, the `wait` fails and the message stays queued. It may fail too if its
+    /// inter-communicator is dropped first. After any error the buffer has the elements that it had.
     ///
     /// # Examples
     /// ```

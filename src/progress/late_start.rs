@@ -31,8 +31,8 @@ impl Launch<'_> {
         (comm, source, tag): (&Comm, Rank, Tag),
         mut post: impl FnMut(&mut LateStart<'_>) -> Result<bool> + Send + 'static,
     ) -> Result<()> {
-        // No request keeps the communicator meanwhile.
-        let anchor = comm.anchor(self.permit());
+        // Any thread may probe it, while the program drops it.
+        let anchor = comm.hold_as_a_request(self.permit());
         check::remember(self.permit(), comm);
         let index = self.operation().transfer_count() - 1;
         self.operation().postpone(

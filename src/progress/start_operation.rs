@@ -48,7 +48,7 @@ pub(crate) fn launch(
 }
 
 /// As `launch`, for brief parts, of which there must be one, and a `start` that makes one request
-/// and has nothing kept.
+/// and has nothing kept, unless it postpones that request.
 ///
 /// # Safety
 /// The elements must be those of the plan's layout, which must be dense.

@@ -221,13 +221,21 @@ impl Comm {
 
     /// What it takes, if so. The program's communicator must still be alive.
     #[inline]
-    pub(crate) fn anchor(&self, _: &Permit) -> Result<Option<Anchor>> {
-        let Some(record) = self.0.as_ref().filter(|_| self.needs_anchor()) else { return Ok(None) };
+    pub(crate) fn anchor(&self, permit: &Permit) -> Result<Option<Anchor>> {
+        if self.needs_anchor() { self.hold_as_a_request(permit) } else { Ok(None) }
+    }
+
+    /// Keeps it as a pending request would, even if a disconnect then waits. The program's
+    /// communicator must still be alive.
+    pub(crate) fn hold_as_a_request(&self, _: &Permit) -> Result<Option<Anchor>> {
+        let Some(record) = self.0.as_ref().filter(|it| it.retained.is_none()) else {
+            return Ok(None);
+        };
         // SAFETY: the permit allows the call, and the request is never started.
         unsafe {
             let (nothing, byte) = (ptr::dangling_mut(), ffi::RSMPI_UINT8_T);
             let mut request = ffi::RSMPI_REQUEST_NULL;
-            let (rank, raw) = (record.rank, record.raw);
+            let (rank, raw) = (if record.is_inter { 0 } else { record.rank }, record.raw);
             checked(|| ffi::MPI_Recv_init(nothing, 0, byte, rank, 0, raw, &mut request))?;
             Ok(Some(Anchor(Some(Hold::Request(request)))))
         }

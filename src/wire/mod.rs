@@ -31,7 +31,7 @@ pub(crate) use large_counts::{LargeCall, LargeCounts, Varying, largest_count};
 pub(crate) use library::one_sided::ends_scattered_requests_early;
 pub(crate) use library::sends_pairwise;
 pub(crate) use library::{Containment, least_quick_sub_block, library};
-pub(crate) use library::{overflows_in_broadcast, overflows_in_scatter};
+pub(crate) use library::{overflows_in_all_gather, overflows_in_broadcast, overflows_in_scatter};
 pub(crate) use owned_datatype::Datatype;
 pub(crate) use peer_types::PeerTypes;
 pub(crate) use reduction::envelope;

@@ -18,7 +18,7 @@ fn plain_peers_take_part_where_their_own_side_is_small() {
         let (rank, root) = (world.rank() as usize, world.process_at_rank(0));
         let library = library_version()?;
         let is_open_mpi = library.contains("Open MPI");
-        // On these a plain broadcast of 2 GiB fails, so ours goes in pieces.
+        // On the others a plain broadcast or all-gather of 2 GiB fails, so ours makes other calls.
         let version = library.strip_prefix("MPICH Version:").unwrap_or_default().trim_start();
         let can_broadcast = !is_on_intel() && !version.starts_with('4');
         for counts in [[150, 9001, 70], [0, 151, 70], [150, 0, 70], [151, 0, 70], [200; 3]] {
@@ -30,7 +30,7 @@ fn plain_peers_take_part_where_their_own_side_is_small() {
             // Open MPI's root can send an empty block only if a large number divides every count.
             let can_scatter = counts != [151, 0, 70] || !is_open_mpi;
             // Where a block is empty, a plain rank of Open MPI cannot take part in an all-gather.
-            let can_all_gather = !counts.contains(&0) || !is_open_mpi;
+            let can_all_gather = can_broadcast && !(is_open_mpi && counts.contains(&0));
             if rank == 0 {
                 let mut gathered = GuardedVec::zeroed(all.len());
                 detached::igather_varcount(own, gathered.part_mut(..)?.split(&counts)?, &root)?;
@@ -95,7 +95,7 @@ fn plain_peers_take_part_where_their_own_side_is_small() {
 
 #[test]
 fn two_gibibytes_of_bytes_are_broadcast_gathered_scattered_and_reduced() {
-    const LEN: usize = (1 << 31) + 4098;
+    const LEN: usize = (1 << 31) + (64 << 20) + 2;
     /// Only some places are written and read: the ends, and those around where an `int` ends.
     const MARKS: [usize; 8] =
         [0, (1 << 30) - 1, 1 << 30, LEN / 2 - 1, LEN / 2, (1 << 31) - 1, 1 << 31, LEN - 1];
@@ -119,7 +119,7 @@ fn two_gibibytes_of_bytes_are_broadcast_gathered_scattered_and_reduced() {
         check(&bytes, &|at| value(if at < LEN / 2 { 1 } else { rank }, at));
 
         // The first count and the second displacement are both too large.
-        let counts = [LEN - 7, 7];
+        let counts = [(1 << 31) + 3, LEN - (1 << 31) - 3];
         mark(&mut bytes);
         detached::iall_gather_varcount(InPlace, bytes.part_mut(..)?.split(&counts)?, world)?
             .wait()?;

@@ -311,3 +311,27 @@ fn refused_farewell(len: usize) -> Callback {
         assert_refused(pending.slice(..), ErrorKind::Unsupported, CAUSE);
     })
 }
+
+#[test]
+fn a_receive_that_mpi_has_not_been_given_survives_the_drop_of_its_inter_communicator() {
+    if disconnect_crashes_plain_c() {
+        return;
+    }
+    ranks(2).unchecked().promptly().run(|world| {
+        let bridge = inter_communicator(world);
+        let peer = bridge.process_at_rank(0);
+        if world.rank() == 1 {
+            await_go(0);
+            peer.synchronous_send(&[1u8; SMALL][..]);
+            peer.synchronous_send(&[2u8; SMALL][..]);
+            return Ok(());
+        }
+        let first = GuardedVec::<u8>::new().irecv_append(&peer, 0)?;
+        let second = guarded_vec![0u8; SMALL].irecv(&peer, 0)?;
+        go(1);
+        drop(bridge);
+        assert_filled(&first.wait()?.0, SMALL, 1);
+        assert_filled(&second.wait()?.0, SMALL, 2);
+        Ok(())
+    });
+}

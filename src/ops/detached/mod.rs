@@ -90,6 +90,7 @@
 //! | reduce-scatter | It is a reduce to each rank in turn, in such pieces. |
 //! | broadcast of 2 GiB or more, on Intel MPI and on MPICH before 5 | It goes in such pieces too, because the library's own call fails. |
 //! | scatter of 2 GiB or more in all, on MPICH before 5 | It is an `MPI_Iscatterv`, for the same reason. |
+//! | `_varcount` all-gather, on Intel MPI and on MPICH before 5 | Where the library's own call would fail, every rank must use this crate. |
 //! | `_varcount` all-gather, on Open MPI 4 and 5 | If a block is empty, every rank must use this crate. |
 //! | `_varcount` scatter, on Open MPI 4 and 5 | If another rank's block is empty, the counts must have a common divisor, in which the blocks can be counted with an `i32`. Otherwise the call fails. |
 //! | any `_varcount` form, on another MPI older than MPI 4, or with `hcoll` or `ucc` | An all-gather needs this crate on every rank, and the others such a divisor. |

@@ -19,7 +19,9 @@ use std::ffi::{c_int, c_void};
 use std::sync::LazyLock;
 
 pub(crate) use datatype_speed::least_quick_sub_block;
-pub(crate) use large_messages::{overflows_in_broadcast, overflows_in_scatter};
+pub(crate) use large_messages::{
+    overflows_in_all_gather, overflows_in_broadcast, overflows_in_scatter,
+};
 use mpi::ffi::{MPI_Comm, MPI_Request};
 pub(crate) use nonblocking::Containment;
 pub(super) use open_mpi::Retained;
