@@ -19,7 +19,7 @@ usage: table [--mode guarded|tracked|blocking|unguarded|compare] [--keys 4]
               tracked:   rsmpi, with hand-written tracking of the keys that are being sent
               blocking:  rsmpi's blocking send
               unguarded: rsmpi with no tracking, which tears values
-              compare:   unguarded, and then guarded
+              compare:   unguarded, and then guarded, on 2 keys unless told
   --keys      values on each rank        --requests  gets and puts by each rank
   --window    gets outstanding at once   --slow-ms   delay before rank 0 receives each answer";
 
@@ -206,9 +206,12 @@ fn parse_options() -> Result<Options> {
         println!("{USAGE}");
         std::process::exit(0);
     }
+    let mode: String = flags.opt_value_from_str("--mode")?.unwrap_or("guarded".into());
+    // With fewer keys a put meets a send more often, so that one short run shows the tearing.
+    let usual_keys = if mode == "compare" { 2 } else { 4 };
     let options = Options {
-        mode: flags.opt_value_from_str("--mode")?.unwrap_or("guarded".into()),
-        keys: flags.opt_value_from_str("--keys")?.unwrap_or(4),
+        mode,
+        keys: flags.opt_value_from_str("--keys")?.unwrap_or(usual_keys),
         value_kib: flags.opt_value_from_str("--value-kib")?.unwrap_or(1024),
         requests: flags.opt_value_from_str("--requests")?.unwrap_or(2000),
         put_percent: flags.opt_value_from_str("--put-percent")?.unwrap_or(25),

@@ -74,7 +74,7 @@ fn a_wait_for_a_receive_names_the_line_of_the_access_and_of_the_receive() {
         here(|v, _| _ = Vec::from(v)),
         here(|v, _| _ = v.into_boxed_slice()),
         here(|v, _| for it in &v { black_box(it); }),
-        here(|mut v, _| for it in &mut v { *it = 2 }),
+        here(|mut v, _| for it in &mut v { *it += 1 }),
         here(|v, _| for it in v { black_box(it); }),
         here(|v, _| _ = v.into_iter().next_back()),
         here(|v, _| _ = v.into_iter().as_slice()),
