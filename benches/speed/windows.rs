@@ -202,10 +202,10 @@ fn turns(world: &World) {
             let started = Instant::now();
             while started.elapsed() < duration {}
         };
-        world.barrier();
         let mut waits = Samples::default();
         for _ in 0..times(40) {
-            compute(if world.rank() == 0 { pause } else { 2 * pause });
+            world.barrier();
+            compute(if world.rank() == 0 { pause } else { 4 * pause });
             let get = || window.at(TARGET).unwrap().get(&mut word, ..1).unwrap().wait().unwrap();
             waits.0.push(if world.rank() == 0 { time(get) * 1e3 } else { 0.0 });
         }
