@@ -30,7 +30,13 @@ fn main() {
             "skipped" if rank == 1 => {}
             "skipped" => guarded_mpi::ibarrier(&world)?.wait()?,
             "unreceived" => detached::isend(&[1.5], &next, 3)?.wait()?,
-            _ => return Err("name one of: length type tag send-first skipped unreceived".into()),
+            "conflict" => {
+                use guarded_mpi::window::{Window, Writing};
+                let window = Window::new(guarded_vec![0; 4], &world)?.begin::<Writing>()?;
+                window.at(0)?.put(&[rank], 2..3)?;
+                window.into_inner()?;
+            }
+            _ => Err("name one of: length type tag send-first skipped unreceived conflict")?,
         }
         Ok(())
     })

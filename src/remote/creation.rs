@@ -131,8 +131,13 @@ pub(super) unsafe fn create(
     let mut mapped = None;
     if is_one_host {
         // SAFETY: the member keeps both regions.
-        mapped =
-            unsafe { Mapped::open(offers.iter().map(|it| it.places), (rank, addresses), layout) };
+        mapped = unsafe {
+            Mapped::open(
+                offers.iter().map(|it| (it.places, it.len as usize)),
+                (rank, addresses),
+                layout,
+            )
+        };
         let verdicts = gather(&[mapped.is_some().into()])?;
         mapped = mapped.filter(|_| verdicts.iter().all(|it| it[0] == 1));
     }

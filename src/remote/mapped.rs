@@ -47,26 +47,32 @@ pub(super) enum Touch {
 }
 
 impl Mapped {
-    /// `places` has each rank's board and elements, and `own` the addresses of this rank's. `None` if
+    /// `places` has each rank's board, elements and length, and `own` the addresses of this rank's. `None` if
     /// one cannot be mapped.
     ///
     /// # Safety
     /// This rank's board must outlive the link, and so must its elements, if they are used.
     pub(super) unsafe fn open(
-        places: impl Iterator<Item = [Whereabouts; 2]>,
+        places: impl Iterator<Item = ([Whereabouts; 2], usize)>,
         (rank, own): (usize, [*mut u8; 2]),
         layout: &'static Layout,
     ) -> Option<Self> {
         let (mut peers, mut views) = (Vec::new(), Vec::new());
-        let mut map = |place: Whereabouts| {
-            if place == Whereabouts::default() {
+        let mut map = |place: Whereabouts, bytes: usize| {
+            if bytes == 0 {
                 return Some(ptr::dangling_mut());
             }
-            views.push(View::open(place, true)?);
+            views.push(View::open(place, bytes, true)?);
             views.last().map(View::address)
         };
-        for (index, [board, elements]) in places.enumerate() {
-            let [board, elements] = if index == rank { own } else { [map(board)?, map(elements)?] };
+        for (index, ([board, elements], len)) in places.enumerate() {
+            let [board, elements] = match index == rank {
+                true => own,
+                false => [
+                    map(board, word::COUNT * size_of::<usize>())?,
+                    map(elements, len.checked_mul(layout.size())?)?,
+                ],
+            };
             peers.push(Peer { board: board.cast(), elements });
         }
         let stripe_shift = (STRIPE_BYTES / layout.size()).max(1).ilog2();

@@ -86,7 +86,7 @@ fn share(
     let place = Whereabouts(std::array::from_fn(|index| places[first][index]));
     let (file, view) = match made {
         Some((file, view)) => (Some(file), Some(view)),
-        None => (None, View::open(place, false)),
+        None => (None, View::open(place, bytes, false)),
     };
     // The descriptor stays until every rank has opened it.
     gather(&[0])?;

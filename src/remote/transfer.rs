@@ -128,10 +128,11 @@ impl<'m> Remote<'m> {
                     Motion::Get => Verb::Get,
                     Motion::Accumulate(arithmetic) => Verb::Accumulate(arithmetic),
                 };
-                let _turn = self.take_turn(link, &permit, false, call)?;
-                // SAFETY: it is in bounds and allowed, and the plan has the elements lie end to end.
-                self.launch(&permit, call, local, &mut |launch| unsafe {
-                    link.start(launch, verb, (rank, remote), repeat.is_some())
+                self.launch(&permit, call, local, &mut |launch| {
+                    // Only now, since lending the part may have had to wait for another rank.
+                    let _turn = self.take_turn(link, &permit, false, call)?;
+                    // SAFETY: it is in bounds and allowed, and the plan has the elements lie end to end.
+                    unsafe { link.start(launch, verb, (rank, remote), repeat.is_some()) }
                 })
             }
         };

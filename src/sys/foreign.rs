@@ -69,13 +69,12 @@ pub(crate) struct View {
 }
 
 impl View {
-    /// `None` if the kernel refuses, or the descriptor is not that file.
-    pub(crate) fn open(whereabouts: Whereabouts, is_writable: bool) -> Option<Self> {
+    /// `None` if the kernel refuses, the descriptor is not that file, or there are fewer than `least` bytes.
+    pub(crate) fn open(whereabouts: Whereabouts, least: usize, is_writable: bool) -> Option<Self> {
         let Whereabouts([process, descriptor, device, inode, offset, len, _]) = whereabouts;
+        let end = offset.checked_add(len).filter(|_| len >= least as u64)?;
         let is_it = |file: Metadata| {
-            file.is_file()
-                && (file.dev(), file.ino()) == (device, inode)
-                && file.len() >= offset + len
+            file.is_file() && (file.dev(), file.ino()) == (device, inode) && file.len() >= end
         };
         let path = format!("/proc/{process}/fd/{descriptor}");
         // Before it is opened too, since merely opening a device can do harm.

@@ -31,6 +31,8 @@ impl CommKey {
 #[derive(Debug)]
 pub(crate) struct Win {
     raw: MPI_Win,
+    /// A communicator that no one else can free, where the library needs that.
+    own_comm: Option<MPI_Comm>,
     pub(crate) replace: MPI_Op,
     pub(crate) no_op: MPI_Op,
 }
@@ -69,14 +71,18 @@ impl Win {
         // SAFETY: the permit allows the calls, and the caller's promise. No rank ever takes one of
         // MPI's exclusive locks, which is all that the assertion says.
         unsafe {
+            let mut on = comm.raw();
+            if one_sided::borrows_communicator() {
+                // Unlike a duplicate, it runs none of the program's attribute callbacks.
+                checked(|| ffi::MPI_Comm_split(comm.raw(), 0, 0, &mut on))?;
+            }
+            let own_comm = one_sided::borrows_communicator().then_some(on);
             let (mut raw, info) = (ffi::RSMPI_WIN_NULL, ffi::RSMPI_INFO_NULL);
-            checked(|| {
-                ffi::MPI_Win_create(address.cast(), len as MPI_Aint, 1, info, comm.raw(), &mut raw)
-            })
-            .map_err(no_transport)?;
+            checked(|| ffi::MPI_Win_create(address.cast(), len as MPI_Aint, 1, info, on, &mut raw))
+                .map_err(no_transport)?;
             checked(|| ffi::MPI_Win_set_errhandler(raw, ffi::RSMPI_ERRORS_RETURN))?;
             checked(|| ffi::MPI_Win_lock_all(ffi::MPI_MODE_NOCHECK as c_int, raw))?;
-            Ok(Self { raw, replace, no_op })
+            Ok(Self { raw, own_comm, replace, no_op })
         }
     }
 
@@ -135,7 +141,8 @@ impl Win {
         // SAFETY: the permit allows the calls, and the caller's promise.
         unsafe {
             checked(|| ffi::MPI_Win_unlock_all(self.raw))?;
-            checked(|| ffi::MPI_Win_free(&mut { self.raw }))
+            checked(|| ffi::MPI_Win_free(&mut { self.raw }))?;
+            self.own_comm.map_or(Ok(()), |mut comm| checked(|| ffi::MPI_Comm_free(&mut comm)))
         }
     }
 }

@@ -159,7 +159,7 @@ fn every_particle_ends_in_its_place_on_any_number_of_ranks() {
 #[test]
 fn the_check_reports_each_of_the_mistakes_as_the_manual_shows() {
     let manual = include_str!("../../docs/finding-bugs.md");
-    for mistake in ["length", "type", "tag", "send-first", "skipped", "unreceived"] {
+    for mistake in ["length", "type", "tag", "send-first", "skipped", "unreceived", "conflict"] {
         if mistake == "send-first" && is_on_intel() {
             // It buffers the send, so the program does not hang.
             ranks(4).set("CHECK", "1").quiet().program(example("mistakes"), [mistake]);

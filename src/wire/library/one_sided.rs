@@ -63,6 +63,12 @@ pub(crate) fn ends_scattered_requests_early() -> bool {
     *DOES_IT
 }
 
+/// Whether a window goes on using the communicator that it was created on, even after that has been
+/// freed. Intel MPI 2021.18 then crashes at the next put.
+pub(in crate::wire) fn borrows_communicator() -> bool {
+    library().name.starts_with("Intel")
+}
+
 /// Runs `create`, whose window then does not hand short accumulates to the network's atomics.
 ///
 /// Open MPI's `rdma` component (4.1 and 5.0) does that for up to 32 elements, and the minimum and the

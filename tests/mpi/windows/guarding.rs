@@ -102,7 +102,8 @@ fn a_buffer_that_has_been_diverted_or_is_in_flight_becomes_a_window() {
             for is_received_first in [true, false] {
                 let (peer, mut buffer) =
                     (world.process_at_rank(1 - world.rank()), guarded_vec![1u8; LARGE]);
-                let (ticket, start) = (buffer.isend_detached(&peer, 0)?, buffer.as_ptr());
+                let (ticket, start) =
+                    (guarded_mpi::detached::issend(&buffer, &peer, 0)?, buffer.as_ptr());
                 buffer[5] = 2;
                 let receive = || -> Outcome {
                     assert_filled(&GuardedVec::<u8>::recv(&peer, 0)?.0, LARGE, 1);

@@ -233,6 +233,11 @@ fn bad_input(world: &SimpleCommunicator) -> Outcome {
             ErrorKind::InvalidLength,
             "2 elements on this rank, but 1",
         );
+        assert_refused(
+            target.put(guarded_mpi::InPlace, ..),
+            ErrorKind::InvalidLength,
+            "0 elements",
+        );
         assert_refused(target.put(&two, &[1, 1]), ErrorKind::Overlap, "element 1 of rank 1 twice");
         assert_refused(target.get(two.part_mut(&[0, 0])?, ..), ErrorKind::Overlap, "twice");
         assert_refused(

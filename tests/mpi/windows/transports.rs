@@ -74,3 +74,24 @@ fn without_a_one_sided_transport_the_error_names_the_setting() {
         Ok(())
     });
 }
+
+/// One of MPI's calls moves at most that much.
+#[test]
+fn a_put_of_more_than_a_gibibyte_arrives_whole() {
+    const LEN: usize = (1 << 30) + 5;
+    const MARKS: [usize; 4] = [0, (1 << 30) - 1, 1 << 30, LEN - 1];
+    ranks(2).set("MAP_WINDOWS", "0").quiet().run(|world| {
+        let window = open::<u8, Writing>(GuardedVec::zeroed(world.rank() as usize * (LEN + 2)));
+        if world.rank() == 0 {
+            let mut source = GuardedVec::zeroed(LEN);
+            MARKS.into_iter().zip(1..).for_each(|(index, mark)| source[index] = mark);
+            window.at(1)?.put(&source, 1..1 + LEN)?;
+        }
+        let own = window.into_inner()?;
+        assert!(
+            own.is_empty()
+                || (MARKS.map(|index| own[1 + index]) == [1, 2, 3, 4] && own[LEN + 1] == 0)
+        );
+        Ok(())
+    });
+}
