@@ -122,6 +122,18 @@ fn no_helper_is_inside_a_library_that_has_stopped_locking() {
         0
     }
 
+    type Any = *mut c_void;
+    extern "C" fn never_copy(
+        _: ffi::MPI_Comm,
+        _: c_int,
+        _: Any,
+        _: Any,
+        _: Any,
+        _: *mut c_int,
+    ) -> c_int {
+        unreachable!("the communicator is not duplicated")
+    }
+
     let keeps_locking = library_version().unwrap().contains("Open MPI");
     let job = if keeps_locking { alone() } else { alone().prints("<1 pending>") };
     job.unchecked().run_bare(|| {
@@ -132,7 +144,7 @@ fn no_helper_is_inside_a_library_that_has_stopped_locking() {
         assert!(future.as_mut().poll(&mut context).is_pending());
         let (mut key, nothing) = (0, std::ptr::null_mut());
         unsafe {
-            ffi::MPI_Comm_create_keyval(None, Some(first_of_all), &mut key, nothing);
+            ffi::MPI_Comm_create_keyval(Some(never_copy), Some(first_of_all), &mut key, nothing);
             ffi::MPI_Comm_set_attr(ffi::RSMPI_COMM_SELF, key, nothing);
         }
         drop(universe);
