@@ -191,8 +191,8 @@ impl<T: Element> GuardedVec<T> {
             // SAFETY: it is returned only once the receive has completed.
             unsafe { buffer.whole_room(true) }
         })?;
-        // SAFETY: the status is that of the receive just above.
         Ok(received.map(|(buffer, status)| {
+            // SAFETY: the status is that of the receive just above.
             (unsafe { handle_kinds::received(buffer, status.count) }, status)
         }))
     }

@@ -150,7 +150,8 @@ fn later_receives_do_not_overtake_it() {
         let peer = duplicate.process_at_rank(1 - world.rank());
         if world.rank() == 1 {
             await_go(0);
-            return Ok([1u8, 2].iter().for_each(|value| peer.send(value)));
+            [1u8, 2].iter().for_each(|value| peer.send(value));
+            return Ok(());
         }
         let handles = [any_length(&peer, 0), guarded_vec![0].irecv(&peer, 0)?];
         drop(duplicate);
