@@ -3,7 +3,8 @@
 /// Declares structs and enums that every send, receive and collective takes.
 ///
 /// Write them as usual, and derive at least `Clone` and `Copy`. Each becomes a
-/// [`MessageType`](crate::MessageType), so a value that is invalid on arrival is an error.
+/// [`MessageType`](crate::MessageType), so a value that is invalid on arrival is an error. `#[cfg]`
+/// goes on the whole macro call, and not on a type, a field or a variant.
 ///
 /// | declare | of |
 /// |---|---|
@@ -78,7 +79,8 @@ macro_rules! __declare {
             type Out = $crate::mpi::datatype::DatatypeRef<'static>;
 
             fn equivalent_datatype() -> $crate::mpi::datatype::DatatypeRef<'static> {
-                let is_signed = false $(|| $crate::__declare!(@is_signed $($attribute)*))*;
+                let is_signed = $((Self::$variant as ::core::primitive::i128) < 0)||+
+                    $(|| $crate::__declare!(@is_signed $($attribute)*))*;
                 $crate::__private::enum_datatype::<Self>(is_signed)
             }
         }

@@ -12,7 +12,7 @@ use super::in_flight::{InFlight, Launched};
 use super::one_message::receive;
 use crate::calls::point_to_point::Manner;
 use crate::element::{Element, MessageType};
-use crate::error::BufferError;
+use crate::error::{BufferError, Error, ErrorKind};
 use crate::progress::Outcome;
 use crate::status::Status;
 use crate::vec::{GuardedArray, GuardedVec};
@@ -129,7 +129,8 @@ impl<T: Element, D: Dimension + 'static> GuardedArray<T, D> {
         InFlight::wrap(buffer.ibroadcast(root), shaped)
     }
 
-    /// Combines the ranks' arrays, element by element as they lie, into every rank's `receive`.
+    /// Combines the ranks' arrays, element by element, into every rank's `receive`. That must have
+    /// the same shape and order.
     #[track_caller]
     pub fn iall_reduce(
         self,
@@ -140,6 +141,12 @@ impl<T: Element, D: Dimension + 'static> GuardedArray<T, D> {
     where
         T: MessageType,
     {
+        let [own, other] = [&self, &receive].map(|array| (array.shape(), array.order()));
+        if own != other {
+            let message = format!("an array of {own:?} cannot be reduced into one of {other:?}");
+            let error = Error::new(ErrorKind::InvalidLength, message);
+            return Err(BufferError::new(error, (self, receive)));
+        }
         let (send, receive, shaped) = take_both_apart(self, receive);
         shaped(send.iall_reduce(receive, comm, op))
     }

@@ -14,7 +14,8 @@ use super::pending::{self, LIFECYCLE};
 use super::{bell, checking, driver, helpers, unseen_failures};
 use crate::check::Awaited;
 use crate::error::{Result, ensure};
-use crate::guard::{Cancel, Polled, Slot};
+use crate::guard::{Cancel, Decision, Intent, Polled, Slot, Stance};
+use crate::lease::Region;
 use crate::status::Status;
 use crate::sys;
 use crate::wire::{Permit, Session};
@@ -41,6 +42,27 @@ fn issue_cancels(permit: &Permit) {
             OWES_CANCELS.store(true, Ordering::Relaxed);
         }
     }
+}
+
+/// Cancels the receive into `region`, which no one will read, unless it still has a handle.
+pub(crate) fn cancel_orphan(region: &Region) {
+    let receiver = || match region.guard().access(&(0..1), Intent::Read, Stance::Wait) {
+        Decision::Wait(blocker) => Some(blocker.label.slot),
+        _ => None,
+    };
+    let Some(slot) = receiver() else { return };
+    let Some(permit) = session().ok().and_then(Session::enter_unasked) else { return };
+    spin_until(|| {
+        let polled = pending::poll_if(&permit, slot, 1, |operation, has_handle| {
+            // It may have ended since, and another operation taken its slot.
+            let is_orphan = !has_handle && receiver() == Some(slot);
+            if is_orphan {
+                operation.cancel(&permit, Cancel::Requested);
+            }
+            is_orphan
+        });
+        (!matches!(polled, Polled::Busy)).then_some(())
+    });
 }
 
 fn collect_brief(slot: Slot) -> Option<Option<Status>> {

@@ -33,7 +33,7 @@ pub(crate) use admit::{admit, admit_all, expose, ready_for_slice};
 pub(crate) use call_context::Launch;
 pub(crate) use entry_points::enter;
 pub use entry_points::{initialize, max_tag, progress, reinstall_fault_handler, run, wait_all};
-pub(crate) use handle::{Handle, awaited, completed, oldest_first};
+pub(crate) use handle::{Handle, awaited, cancel_orphan, completed, oldest_first};
 pub(crate) use late_start::LateStart;
 pub(crate) use operation::{Family, Plan};
 pub(crate) use outcome::Outcome;

@@ -14,7 +14,8 @@ impl<T: MessageType> Output<'_, T> {
     /// A `&mut [T]` cannot be an output itself, because a [`Ticket`](crate::Ticket) may outlive it.
     ///
     /// # Errors
-    /// If `start` or the operation fails. `plain` is then as it was, as it is after a panic.
+    /// If `start` or the operation fails. `plain` is then as it was, as it is after a panic. A receive
+    /// that is still pending is cancelled, unless you have kept its ticket.
     ///
     /// # Examples
     /// ```
@@ -40,11 +41,20 @@ impl<T: MessageType> Output<'_, T> {
     where
         for<'e> &'e mut C: IntoIterator<Item = &'e mut T>,
     {
-        let mut copy: GuardedVec<T> = plain.into_iter().map(|element| *element).collect();
-        let started = start((&mut copy).into())?;
+        let StandIn(copy) = &mut StandIn(plain.into_iter().map(|element| *element).collect());
+        let started = start(copy.into())?;
         for (element, arrived) in plain.into_iter().zip(copy.slice(..)?) {
             *element = *arrived;
         }
         Ok(started)
+    }
+}
+
+/// If it is dropped early, its receive must not go on to take a message that no one could read.
+struct StandIn<T: MessageType>(GuardedVec<T>);
+
+impl<T: MessageType> Drop for StandIn<T> {
+    fn drop(&mut self) {
+        self.0.cancel_orphan();
     }
 }

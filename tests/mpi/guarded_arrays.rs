@@ -139,6 +139,9 @@ fn a_handle_takes_an_array_and_gives_it_back_with_its_shape() {
                 filled(rank).iall_to_all(GuardedArray::zeros((2, rows / 2 * 3)), world)?.wait()?;
             assert!(sent == filled(rank) && blocks.slice(s![.., -1])?.to_vec() == [0, 1]);
 
+            let other_order = GuardedArray::zeros((rows, 3));
+            let failed = filled(5).iall_reduce(other_order, world, SystemOperation::max());
+            assert_eq!(failed.unwrap_err().kind(), ErrorKind::InvalidLength);
             let failed = filled(5).iall_to_all(GuardedArray::zeros((1, 1)), world).unwrap_err();
             assert!(failed.into_buffer() == (filled(5), GuardedArray::zeros((1, 1))));
             // Room that lies behind the elements is not the array's.

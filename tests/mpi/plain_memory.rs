@@ -39,6 +39,16 @@ fn one_value_is_an_input_and_plain_memory_an_output() {
             detached::irecv(output, &peer, 0)
         });
         assert_eq!(too_long.unwrap_err().kind(), ErrorKind::Truncated);
+        for len in SIZES {
+            let me = world.this_process();
+            let bad_tag = Output::with_plain(&mut vec![0u8; len], |output| {
+                detached::irecv(output, &me, 5)?;
+                detached::isend(&1u8, &me, -7)
+            });
+            assert_eq!(bad_tag.unwrap_err().kind(), ErrorKind::InvalidTag);
+            detached::isend(&42u8, &me, 5)?;
+            assert_eq!(GuardedVec::<u8>::recv(&me, 5)?.0, [42]);
+        }
         // The message comes after the panic, and must not reach memory that is no longer lent.
         let mut ticket = None;
         let panics = |output: Output<'_, u8>| -> guarded_mpi::Result<()> {

@@ -23,7 +23,14 @@ impl<T: Element> GuardedVec<T> {
         self.expect_receive_into_all();
     }
 
-    #[inline]
+    /// Cancels a receive into the first element, if that has no handle left.
+    pub(in crate::vec) fn cancel_orphan(&self) {
+        if let Some(region) = self.region.as_ref().filter(|it| !it.is_clear_for(Intent::Read)) {
+            crate::progress::cancel_orphan(region);
+        }
+    }
+
+    #[inline(always)]
     fn loan(&self, is_exclusive: bool) -> Option<Loan<'_>> {
         let (in_use, slices) = (self.len * size_of::<T>(), (!is_exclusive).then_some(&self.slices));
         self.region.as_ref().map(|region| Loan { region, in_use, slices, spares_neighbours: false })

@@ -71,6 +71,13 @@ fn valid_values_are_reduced_though_zeroes_are_invalid() {
 
         let highest = detached::iall_reduce_value(phase, world, SystemOperation::max())?.wait()?;
         assert_eq!(highest, Phase::Liquid);
+        guarded_mpi::message_type! {
+            #[derive(Debug, Clone, Copy, PartialEq)]
+            enum Spin { Down = -1, Up = 1 }
+        }
+        let spin = if rank == 1 { Spin::Down } else { Spin::Up };
+        let lowest = detached::iall_reduce_value(spin, world, SystemOperation::min())?.wait()?;
+        assert_eq!(lowest, Spin::Down);
         let sum = detached::iall_reduce_value(phase, world, SystemOperation::sum())?;
         assert_invalid_at(sum.wait(), 0);
         assert!(
