@@ -114,6 +114,12 @@ impl<'a> Launch<'a> {
         self.operation.keep(value);
     }
 
+    /// For requests that may be complete too early: has `confirm` run after that, before the buffers
+    /// are given back. One must have been added.
+    pub(crate) fn confirm_with(&mut self, confirm: impl FnOnce(&Permit) + Send + 'static) {
+        self.operation.confirm_with(Box::new(confirm));
+    }
+
     /// Adds the request that `start` makes, of a send or a collective.
     ///
     /// # Safety

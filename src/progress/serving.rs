@@ -10,7 +10,7 @@ use mpi::Threading;
 
 use super::{helpers, pending};
 use crate::sys::lock;
-use crate::wire::{Crank, Permit, Session, as_helper, dismiss_helpers_at_finalize};
+use crate::wire::{Crank, Permit, Session, as_helper, dismiss_helpers_at_finalize, library};
 
 /// Between two looks while other ranks may use a window, and while they only ask after this rank.
 const URGENT_TICK: Duration = Duration::from_micros(200);
@@ -79,7 +79,9 @@ impl Service {
         let session = permit.session();
         SERVER.get_or_init(|| {
             (session.threading() == Threading::Multiple).then_some(())?;
-            dismiss_helpers_at_finalize();
+            if library().unlocks_at_finalize {
+                dismiss_helpers_at_finalize();
+            }
             let server = Builder::new().name("guard-server".into()).spawn(move || serve(session));
             Some(server.ok()?.thread().clone())
         });

@@ -16,9 +16,7 @@ use crate::lease::Selection;
 use crate::progress::{Launch, Service, spin_until, test_all};
 use crate::report;
 use crate::sys::lock;
-use crate::wire::{
-    Arrival, Comm, Layout, Permit, Pieces, Request, Win, checked, ends_scattered_requests_early,
-};
+use crate::wire::{Arrival, Comm, Layout, Permit, Pieces, Request, Win, checked};
 
 /// One call moves at most this many bytes, so that every count fits an `int`.
 const MOST_BYTES: usize = 1 << 30;
@@ -26,14 +24,13 @@ const MOST_BYTES: usize = 1 << 30;
 const LOOSE_COMPARE_AND_SWAP: u64 = 1 << 8;
 
 pub(super) struct ByMpi {
-    pub(super) elements: Win,
+    /// Each pending operation holds a reference.
+    pub(super) elements: Arc<Win>,
     boards: Win,
     layout: &'static Layout,
     /// A bit for each of `suspects` that some rank's library gets wrong on more than one element,
     /// and `LOOSE_COMPARE_AND_SWAP`.
     flaws: u64,
-    /// Each pending operation holds a reference.
-    pending: Arc<()>,
     service: Mutex<Service>,
 }
 
@@ -56,7 +53,7 @@ pub(super) fn own_flaws(permit: &Permit, win: &Win, layout: &Layout) -> u64 {
         |op| layout.scalar_for(op).is_ok_and(|it| it.trusted(permit, op).ok() != Some(op));
     let operators: u64 =
         suspects().into_iter().enumerate().map(|(bit, op)| u64::from(is_flawed(op)) << bit).sum();
-    if win.has_sound_compare_and_swap(permit, layout.size()) {
+    if win.has_sound_compare_and_swap(layout.size()) {
         operators
     } else {
         operators | LOOSE_COMPARE_AND_SWAP
@@ -71,7 +68,7 @@ impl ByMpi {
         flaws: u64,
     ) -> Self {
         let service = Mutex::new(Service::new(permit));
-        Self { elements, boards, layout, flaws, pending: Arc::new(()), service }
+        Self { elements: Arc::new(elements), boards, layout, flaws, service }
     }
 
     /// Whether a compare-and-swap must hold the target's lock, and every other atomic must share it.
@@ -190,7 +187,7 @@ impl ByMpi {
                 };
             }
         }
-        launch.keep(Box::new(Arc::clone(&self.pending)));
+        launch.keep(Box::new(Arc::clone(&self.elements)));
         let (mut batch, mut batched) = (Vec::<Range<usize>>::new(), 0);
         let mut send_off = |batch: &[Range<usize>], count: usize| {
             // SAFETY: the caller's promise, and these are the next elements.
@@ -257,9 +254,11 @@ impl ByMpi {
                 }
             })?;
         }
-        let is_scattered = runs.len() > 1 || !self.layout.is_dense();
-        if is_scattered && !matches!(verb, Verb::Accumulate(_)) && ends_scattered_requests_early() {
-            or_die(self.elements.flush(launch.permit(), Some(rank)));
+        let is_scattered =
+            (runs.len() > 1 || !self.layout.is_dense()) && !matches!(verb, Verb::Accumulate(_));
+        if self.elements.needs_flush(is_scattered) {
+            let win = Arc::clone(&self.elements);
+            launch.confirm_with(move |permit| or_die(win.flush(permit, Some(rank))));
         }
         Ok(())
     }
@@ -308,7 +307,7 @@ impl ByMpi {
     /// The link must not be used again.
     pub(super) unsafe fn free(&self, permit: &Permit) -> Result<()> {
         spin_until(|| {
-            (Arc::strong_count(&self.pending) > 1)
+            (Arc::strong_count(&self.elements) > 1)
                 .then(|| test_all(permit))
                 .map_or(Some(()), |()| None)
         });
@@ -370,6 +369,9 @@ unsafe fn exchange(
             None
         }
     })?;
+    if win.needs_flush(false) {
+        or_die(win.flush(permit, Some(rank)));
+    }
     Ok(old)
 }
 

@@ -28,7 +28,6 @@ pub(crate) use fence::{Fence, Spare, free_fences};
 pub(crate) use function::{Combine, Function, PANIC_EXIT_CODE, is_in_operator};
 pub(crate) use helper_threads::{as_helper, dismiss_helpers, dismiss_helpers_at_finalize};
 pub(crate) use large_counts::{LargeCall, LargeCounts, Varying, largest_count};
-pub(crate) use library::one_sided::ends_scattered_requests_early;
 pub(crate) use library::sends_pairwise;
 pub(crate) use library::{Containment, least_quick_sub_block, library};
 pub(crate) use library::{overflows_in_all_gather, overflows_in_broadcast, overflows_in_scatter};

@@ -33,6 +33,9 @@ pub(crate) struct Win {
     raw: MPI_Win,
     /// A communicator that no one else can free, where the library needs that.
     own_comm: Option<MPI_Comm>,
+    /// The one that the library has given it.
+    name: String,
+    ends_requests_early: [bool; 2],
     pub(crate) replace: MPI_Op,
     pub(crate) no_op: MPI_Op,
 }
@@ -82,7 +85,12 @@ impl Win {
                 .map_err(no_transport)?;
             checked(|| ffi::MPI_Win_set_errhandler(raw, ffi::RSMPI_ERRORS_RETURN))?;
             checked(|| ffi::MPI_Win_lock_all(ffi::MPI_MODE_NOCHECK as c_int, raw))?;
-            Ok(Self { raw, own_comm, replace, no_op })
+            let (mut name, mut len) = ([0u8; ffi::MPI_MAX_OBJECT_NAME as usize + 1], 0);
+            checked(|| ffi::MPI_Win_get_name(raw, name.as_mut_ptr().cast(), &mut len))?;
+            let name = String::from_utf8_lossy(&name[..len as usize]).into_owned();
+            let ends_requests_early =
+                [false, true].map(|it| one_sided::ends_requests_early(&name, it));
+            Ok(Self { raw, own_comm, name, ends_requests_early, replace, no_op })
         }
     }
 
@@ -106,14 +114,14 @@ impl Win {
     }
 
     /// Whether a compare-and-swap of `bytes` works, and is atomic against the other operators.
-    pub(crate) fn has_sound_compare_and_swap(&self, _: &Permit, bytes: usize) -> bool {
-        let (mut name, mut len) = ([0u8; ffi::MPI_MAX_OBJECT_NAME as usize + 1], 0);
-        // SAFETY: the permit allows the call, and `name` has room for the longest.
-        let named = checked(|| unsafe {
-            ffi::MPI_Win_get_name(self.raw, name.as_mut_ptr().cast(), &mut len)
-        });
-        named.is_ok()
-            && one_sided::has_sound_compare_and_swap(&String::from_utf8_lossy(&name), bytes)
+    pub(crate) fn has_sound_compare_and_swap(&self, bytes: usize) -> bool {
+        one_sided::has_sound_compare_and_swap(&self.name, bytes)
+    }
+
+    /// Whether MPI may use the buffer of a complete request until the next flush. With `is_scattered`,
+    /// it is a put or a get that is not contiguous.
+    pub(crate) fn needs_flush(&self, is_scattered: bool) -> bool {
+        self.ends_requests_early[usize::from(is_scattered)]
     }
 
     /// Completes this rank's operations at `rank`, or at all.

@@ -100,6 +100,9 @@ impl Operation {
                 tested => self.note_end(permit, tested, &arrival),
             }
         }
+        if let Some(confirm) = self.confirmation.take() {
+            confirm(permit);
+        }
         self.watch.as_mut().is_none_or(|watch| watch.is_cleared(permit))
     }
 

@@ -68,6 +68,8 @@ pub(super) struct Operation {
     arrays: Vec<c_int>,
     /// Whatever else must outlive the requests.
     kept: Kept,
+    /// It runs once they are complete, if MPI may use the buffers until then.
+    confirmation: Option<Confirmation>,
     outcome: Outcome,
     error: Option<Error>,
     cancel: Cancel,
@@ -79,6 +81,7 @@ pub(super) struct Operation {
     count: Count,
 }
 
+pub(super) type Confirmation = Box<dyn FnOnce(&Permit) + Send>;
 type Kept = Vec<Box<dyn Any + Send>>;
 /// Whether a request has completed, and whether MPI reported an error.
 type Tested = (bool, Result<()>);
@@ -146,6 +149,7 @@ impl Operation {
             output: Incoming::new(),
             arrays: Vec::new(),
             kept: Vec::new(),
+            confirmation: None,
             outcome: Outcome::Nothing,
             error: None,
             cancel: Cancel::No,
@@ -223,6 +227,11 @@ impl Operation {
         self.arrays.clear();
         self.arrays.extend(arrays);
         &self.arrays
+    }
+
+    pub(super) fn confirm_with(&mut self, confirmation: Confirmation) {
+        assert!(self.has_requests());
+        self.confirmation = Some(confirmation);
     }
 
     pub(super) fn keep(&mut self, value: Box<dyn Any + Send>) {

@@ -54,13 +54,14 @@ pub(in crate::wire) fn has_sound_compare_and_swap(window_name: &str, bytes: usiz
         || (window_name.starts_with("ucx window") && bytes < 4))
 }
 
-/// Whether the request of a put or a get that is not contiguous may be complete before its buffer is free.
+/// Whether a request in a window of this name may be complete while MPI still uses its buffer. With
+/// `is_scattered`, it is a put or a get that is not contiguous.
 ///
-/// MPICH 4.0 on UCX gives a request that is complete from the start. 5.0 does not.
-pub(crate) fn ends_scattered_requests_early() -> bool {
-    static DOES_IT: LazyLock<bool> =
-        LazyLock::new(|| mpich_version(&library().name).is_some_and(|it| it < (5, 0)));
-    *DOES_IT
+/// - Open MPI's `ucx` component ends it by a second operation, which overtakes small gets over verbs.
+/// - For a scattered one, MPICH 4.0 on UCX gives a request that is complete from the start. 5.0 does not.
+pub(in crate::wire) fn ends_requests_early(window_name: &str, is_scattered: bool) -> bool {
+    let is_old_mpich = mpich_version(&library().name).is_some_and(|it| it < (5, 0));
+    window_name.starts_with("ucx window") || (is_scattered && is_old_mpich)
 }
 
 /// Whether a window goes on using the communicator that it was created on, even after that has been
