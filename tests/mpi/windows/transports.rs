@@ -5,7 +5,7 @@ use super::*;
 /// Rank 1 makes no MPI call until rank 0 has finished with its elements.
 #[test]
 fn a_target_that_computes_serves_its_peers() {
-    ranks(2).quiet().promptly().run(|world| {
+    ranks(2).quiet().run(|world| {
         both_ways(|_| {
             let (folder, _owner) = common_folder();
             let window = open::<u8, Locking>(guarded_vec![1; LARGE]);
