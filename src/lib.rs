@@ -60,6 +60,7 @@
 //! | collect without knowing the counts | [`GuardedVec::gather`], [`all_gather`](GuardedVec::all_gather), [`all_to_all`](GuardedVec::all_to_all), [`sparse_exchange`](GuardedVec::sparse_exchange) |
 //! | exchange with neighbours | [`topology`], and [`OptionalPeer`] at the edge of a grid |
 //! | repeat a transfer | [`Persistent`], [`PersistentPart`] |
+//! | read and write another rank's memory | [`window`] |
 //! | wait | [`InFlight::wait`], [`Ticket::wait`], [`set`] for several, or `.await` |
 //! | write from many threads | [`Shared`] |
 //! | tune and observe | [`Config`], [`counters()`] |

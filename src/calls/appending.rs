@@ -60,7 +60,8 @@ fn post<T: MessageType>(
     buffer: &impl Growing<T>,
     peer: &Peer,
 ) -> Result<bool> {
-    let (permit, comm, _turn) = (late.permit(), peer.comm()?, PROBING.take());
+    let (permit, comm) = (late.permit(), peer.comm()?);
+    let Ok(_turn) = PROBING.try_take() else { return Ok(false) };
     let is_first = |pattern: &Pattern| late.is_first_for(pattern);
     let Some(probed) = Probed::next(permit, manner, plan.layout, peer, is_first)? else {
         return Ok(false);

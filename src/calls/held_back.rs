@@ -11,7 +11,8 @@ use crate::error::Result;
 use crate::progress::{LateStart, Launch, Pattern};
 use crate::wire::{Datatype, Permit, Request, Turns};
 
-/// Keeps our threads from taking a message between another's two looks at it.
+/// Keeps our threads from taking a message between another's two looks at it. A poll does not wait
+/// for it: the poller may be an operator under MPI's lock, which the holder is waiting for.
 pub(super) static PROBING: Turns = Turns::new();
 
 /// The arguments of the receive, which has its memory already.
@@ -50,7 +51,7 @@ pub(super) fn receive(
     let owned_peer = peer.clone();
     launch.postpone((comm, peer.rank(), tag), move |late| {
         let room = room.as_ref().map_err(Clone::clone)?;
-        let _turn = PROBING.take();
+        let Ok(_turn) = PROBING.try_take() else { return Ok(false) };
         let Some(envelope) = next_envelope(late, &owned_peer, tag)? else { return Ok(false) };
         let request = room.post(late.permit(), &owned_peer, envelope)?;
         // SAFETY: it has those arguments.

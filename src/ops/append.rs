@@ -28,7 +28,8 @@ impl<T: Element> GuardedVec<T> {
     /// MPI can be given the receive only once the message has been announced. Each of this crate's
     /// waits looks for that, and under `MPI_THREAD_MULTIPLE`, a helper thread does every
     /// millisecond. Messages go to this crate's receives in the order in which those started, as in
-    /// MPI. A plain rsmpi receive that matches the same message may get it first.
+    /// MPI. So a later `irecv` that could take the same message is given to MPI only after this one.
+    /// Until then, a plain rsmpi receive may get the message of either first.
     ///
     /// Cancelling it or dropping it leaves the message to the next receive, unless it has begun to take
     /// that. [`cancel`](InFlight::cancel) then returns the message, and a drop discards it.

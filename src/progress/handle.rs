@@ -18,7 +18,7 @@ use crate::guard::{Cancel, Decision, Intent, Polled, Slot, Stance};
 use crate::lease::Region;
 use crate::status::Status;
 use crate::sys;
-use crate::wire::{Permit, Session};
+use crate::wire::{Permit, Session, are_helpers_dismissed};
 
 /// A receive was dropped on a thread that could not cancel it. The lifecycle orders it: `Relaxed`.
 static OWES_CANCELS: AtomicBool = AtomicBool::new(false);
@@ -214,7 +214,8 @@ impl Handle {
 
     /// Has `waker` woken when it is worth calling `try_finish` again.
     pub(crate) fn watch(&mut self, waker: &Waker) {
-        let session = session().ok().filter(|session| helpers::start_driver(session));
+        let session =
+            session().ok().filter(|it| !are_helpers_dismissed() && helpers::start_driver(it));
         let (Some(slot), Some(session)) = (self.slot, session) else { return waker.wake_by_ref() };
         let is_new = !self.has(WAS_AWAITED);
         self.flags |= WAS_AWAITED;

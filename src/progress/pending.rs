@@ -25,6 +25,33 @@ pub(super) fn poll_with(
     tests: u32,
     chosen: impl FnOnce(&mut Operation, bool) -> bool,
 ) -> Polled<Ending> {
+    let polled = poll_alone(permit, slot, collect, tests, chosen);
+    if receive_order::is_any() {
+        post_freed(permit);
+    }
+    polled
+}
+
+/// Gives MPI the receives that nothing holds back any more. The program's next call may be a plain
+/// one, which neither posts them nor lets them have their messages first.
+#[cold]
+fn post_freed(permit: &Permit) {
+    while let Some(slot) = receive_order::next_freed() {
+        let polled = poll_alone(permit, slot, false, 1, |operation, _| operation.has_unposted());
+        if let Polled::Over(Err(failure)) = polled {
+            unseen_failures::discard(&failure);
+        }
+    }
+}
+
+#[inline(always)]
+fn poll_alone(
+    permit: &Permit,
+    slot: Slot,
+    collect: bool,
+    tests: u32,
+    chosen: impl FnOnce(&mut Operation, bool) -> bool,
+) -> Polled<Ending> {
     let mut remains = Remains::default();
     let polled = LIFECYCLE.poll(slot, thread_token(), collect, |operation, cancel, has_handle| {
         if cancel != Cancel::No {

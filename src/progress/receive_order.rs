@@ -4,7 +4,7 @@
 //! receive that could take the same message is held back too. A message then goes to the earliest
 //! receive that matches it, as if MPI had them all.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::RangeBounds;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -19,6 +19,7 @@ use crate::wire::Comm;
 
 static QUEUE: Mutex<Queue> = Mutex::new(Queue {
     entries: BTreeMap::new(),
+    freed: VecDeque::new(),
     next_number: 0,
     next_turn: 0,
     is_watched: false,
@@ -30,6 +31,8 @@ static IS_ANY: AtomicBool = AtomicBool::new(false);
 struct Queue {
     /// In the order of their starts. The slot is known once the operation has been parked.
     entries: BTreeMap<u64, (Pattern, Option<Slot>)>,
+    /// The operations that stood behind a receive that has left, and may now be posted.
+    freed: VecDeque<Slot>,
     next_number: u64,
     next_turn: u64,
     /// Whether the driver will look again without being woken.
@@ -39,7 +42,7 @@ struct Queue {
 }
 
 /// The messages that a receive matches. Without wildcards, it describes one message.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Pattern {
     comm: MPI_Comm,
     source: Rank,
@@ -105,10 +108,24 @@ impl Place {
 
 impl Drop for Place {
     fn drop(&mut self) {
-        let mut queue = lock(&QUEUE);
-        queue.entries.remove(&self.0);
-        IS_ANY.store(!queue.entries.is_empty(), Ordering::Relaxed);
+        let Queue { entries, freed, .. } = &mut *lock(&QUEUE);
+        let Some((own, _)) = entries.remove(&self.0) else { return };
+        for (_, (pattern, slot)) in entries.range(self.0..) {
+            freed.extend(slot.filter(|_| pattern.meets(&own)));
+            // It holds back all that this one did.
+            if *pattern == own {
+                break;
+            }
+        }
+        if entries.is_empty() {
+            freed.clear();
+        }
+        IS_ANY.store(!entries.is_empty(), Ordering::Relaxed);
     }
+}
+
+pub(super) fn next_freed() -> Option<Slot> {
+    lock(&QUEUE).freed.pop_front()
 }
 
 #[inline(always)]

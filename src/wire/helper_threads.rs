@@ -20,6 +20,11 @@ pub(crate) fn as_helper<R>(work: impl FnOnce() -> Option<R>) -> Option<R> {
     if *are_dismissed { None } else { work() }
 }
 
+/// It does not wait, since a helper itself may ask.
+pub(crate) fn are_helpers_dismissed() -> bool {
+    ARE_DISMISSED.try_read().map_or(true, |are_dismissed| *are_dismissed)
+}
+
 /// Returns once each helper has made its last MPI call.
 pub(crate) fn dismiss_helpers() {
     // A child has no helpers, and one of its parent's may have held the lock.

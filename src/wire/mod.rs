@@ -26,7 +26,9 @@ pub(crate) use datatype::{Layout, free_layouts};
 pub(crate) use errors::{checked, end_job, is_our_call};
 pub(crate) use fence::{Fence, Spare, free_fences};
 pub(crate) use function::{Combine, Function, PANIC_EXIT_CODE, is_in_operator};
-pub(crate) use helper_threads::{as_helper, dismiss_helpers, dismiss_helpers_at_finalize};
+pub(crate) use helper_threads::{
+    are_helpers_dismissed, as_helper, dismiss_helpers, dismiss_helpers_at_finalize,
+};
 pub(crate) use large_counts::{LargeCall, LargeCounts, Varying, largest_count};
 pub(crate) use library::sends_pairwise;
 pub(crate) use library::{Containment, least_quick_sub_block, library};

@@ -14,6 +14,9 @@ pub(crate) struct Turns(AtomicUsize);
 /// It stays on its thread.
 pub(crate) struct Turn(&'static Turns, PhantomData<*const ()>);
 
+/// It is another thread's turn.
+pub(crate) struct Taken;
+
 impl Turns {
     pub(crate) const fn new() -> Self {
         Self(AtomicUsize::new(NO_ONE))
@@ -27,14 +30,23 @@ impl Turns {
 
     /// `None` if it is this thread's turn already.
     pub(crate) fn take(&'static self) -> Option<Turn> {
-        let own = thread_token();
         loop {
-            // Acquire pairs with the drop of the turn before.
-            match self.0.compare_exchange(NO_ONE, own, Ordering::Acquire, Ordering::Relaxed) {
-                Ok(_) => return Some(Turn(self, PhantomData)),
-                Err(holder) if holder == own => return None,
-                Err(_) => std::thread::yield_now(),
+            match self.try_take() {
+                Ok(turn) => return turn,
+                Err(Taken) => std::thread::yield_now(),
             }
+        }
+    }
+
+    /// As `take`, unless it is another thread's turn.
+    #[inline]
+    pub(crate) fn try_take(&'static self) -> Result<Option<Turn>, Taken> {
+        let own = thread_token();
+        // Acquire pairs with the drop of the turn before.
+        match self.0.compare_exchange(NO_ONE, own, Ordering::Acquire, Ordering::Relaxed) {
+            Ok(_) => Ok(Some(Turn(self, PhantomData))),
+            Err(holder) if holder == own => Ok(None),
+            Err(_) => Err(Taken),
         }
     }
 }

@@ -162,6 +162,29 @@ fn later_receives_do_not_overtake_it() {
 }
 
 #[test]
+fn the_receives_behind_it_are_posted_as_it_ends() {
+    // At this level no helper thread posts them.
+    alone().unchecked().threading(Threading::Funneled).run(|world| {
+        let me = world.this_process();
+        for is_cancelled in [false, true] {
+            let first = any_length(&me, 0);
+            let second = guarded_vec![0u8].irecv(&me, ANY_TAG)?;
+            let third = guarded_vec![0u8].irecv(&me, 0)?;
+            if is_cancelled {
+                assert!(first.cancel()?.1.is_none());
+            } else {
+                me.send(&1u8);
+                assert_eq!(first.wait()?.0, [1]);
+            }
+            (2..=4u8).for_each(|value| me.send(&value));
+            assert_eq!(me.receive::<u8>().0, 4);
+            assert_eq!([second.wait()?.0, third.wait()?.0], [[2], [3]]);
+        }
+        Ok(())
+    });
+}
+
+#[test]
 fn no_message_is_lost_to_a_drop_a_cancel_or_an_error() {
     // At this level no helper takes a message unasked.
     alone().threading(Threading::Single).unchecked().quiet().run(|world| {

@@ -119,6 +119,7 @@ fn stuck_by_simulation(survey: &Survey) -> BTreeSet<Rank> {
             Need::Collective { id, members } => {
                 members.iter().all(|it| !waiting.contains(&it) || survey[&it].started.contains(id))
             }
+            other => unreachable!("no random job has {other:?}"),
         };
         let Some(&rank) = waiting.iter().find(|it| survey[it].waits.iter().any(is_met)) else {
             return waiting;
@@ -150,7 +151,7 @@ fn random_jobs_agree_with_a_simulation() {
             match state.waits[0].need {
                 Need::Collective { .. } => state.started[1] = id,
                 Need::Receiver { .. } => sends.push((rank, peer)),
-                Need::Message { .. } => {}
+                _ => {}
             }
             survey.insert(rank, state);
         }
