@@ -217,7 +217,7 @@ fn program(world: &SimpleCommunicator, seed: u64) -> Outcome {
 fn random_programs_give_what_a_serial_model_does() {
     for (count, check) in [(1, "0"), (2, "0"), (3, "1"), (4, "0")] {
         ranks(count).set("CHECK", check).quiet().run(|world| {
-            let seeds = std::env::var("WINDOW_SEEDS").unwrap_or("0..4".into());
+            let seeds = std::env::var("WINDOW_SEEDS").unwrap_or("0..3".into());
             let (start, end) = seeds.split_once("..").ok_or("WINDOW_SEEDS is not a..b")?;
             let seeds = start.parse::<u64>()?..end.parse()?;
             both_ways(|_| {

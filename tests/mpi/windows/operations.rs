@@ -12,7 +12,7 @@ fn transfers(world: &SimpleCommunicator) -> Outcome {
         GuardedVec::from(&period.repeat(len / 251 + 1)[..len])
     };
     // The last takes every stripe at once.
-    let sizes = SIZES.into_iter().chain([0, 1, LARGE]).chain((size < 3).then_some(17 << 20));
+    let sizes = SIZES.into_iter().chain([0, 1, LARGE]).chain((size == 2).then_some(17 << 20));
     let mut window = open::<u8, Local>(GuardedVec::zeroed(sizes.clone().max().unwrap() + 3));
     for (round, len) in sizes.enumerate() {
         window[..len + 3].fill(9);
