@@ -129,6 +129,26 @@ fn stuck_by_simulation(survey: &Survey) -> BTreeSet<Rank> {
 }
 
 #[test]
+fn a_lock_waits_only_for_earlier_claims_that_are_in_its_way() {
+    // The numbers wrap. Rank 0 holds the lock shared, and waits for rank 2 in a change of phase.
+    let claim =
+        |rank: u32, is_exclusive| Claim { lock: 1, number: rank.wrapping_sub(1), is_exclusive };
+    let survey = |is_second_exclusive| -> Survey {
+        let claims = [claim(0, false), claim(1, is_second_exclusive), claim(2, false)];
+        let state = |(rank, claim)| {
+            let need = if rank == 0 { Need::Rank { rank: 2 } } else { Need::Lock { claim } };
+            let (_, state) = blocked(rank, [need]);
+            (rank, Blocked { claims: vec![Claimed { claim, holding: None }], ..state })
+        };
+        (0..).zip(claims).map(state).collect()
+    };
+    assert_eq!([count(&survey(true)), count(&survey(false))], [3, 0]);
+    let mut without_holder = survey(true);
+    without_holder.remove(&0);
+    assert_eq!(count(&without_holder), 0);
+}
+
+#[test]
 fn random_jobs_agree_with_a_simulation() {
     let mut partly_stuck = 0;
     for seed in 0..300 {
