@@ -113,6 +113,8 @@ impl Part<'_> {
         match *self.source() {
             _ if !self.selection().is_range() || self.role() == Role::SharedSend => None,
             Source::Slice(address, _) if !self.role().writes() => Some(address.cast_mut()),
+            // The operation must be in flight until the program has waited for it.
+            Source::Buffer(Loan { region, .. }) if region.policy() == OnConflict::Abort => None,
             Source::Buffer(Loan { region, .. }) if region.guard().is_plain(&self.bytes()) => {
                 Some(region.block().user(self.bytes().start))
             }

@@ -2,48 +2,27 @@
 
 use std::mem::ManuallyDrop;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, LazyLock, Mutex};
 use std::time::SystemTime;
 
-use mpi::traits::Communicator;
-
 use super::by_mpi::{self, ByMpi};
+use super::gathering::Gather;
 use super::link::Link;
 use super::mapped::Mapped;
 use super::member::{Member, Standing};
 use super::registry;
-use crate::calls::{Collective, Counts};
 use crate::check::WindowWatch;
 use crate::config::SETTINGS;
+use crate::element::MessageType;
 use crate::error::{Error, ErrorKind, Result, ensure};
 use crate::guard::word;
 use crate::lease::{Need, Region};
 use crate::progress::enter;
 use crate::sys::{self, Contents, Whereabouts};
-use crate::vec::GuardedVec;
-use crate::wire::{Comm, CommKey, Layout, Win};
+use crate::wire::{Comm, Layout, Win};
 
 /// How many dropped windows one creation can free.
 const DROPPED: usize = 8;
-
-/// Gives every rank the words of every rank.
-pub(super) type Gather<'g> = &'g dyn Fn(&[u64]) -> Result<Vec<Vec<u64>>>;
-
-/// A `Gather` on `comm`. The check knows it as `name`, at the caller's line.
-#[track_caller]
-pub(super) fn gather_on<'c>(
-    name: &'static str,
-    comm: &'c (impl Communicator + ?Sized),
-) -> impl Fn(&[u64]) -> Result<Vec<Vec<u64>>> + 'c {
-    let call = crate::label::Call::here(name);
-    move |words| gather(Collective::among(name, comm)?.called_as(call), comm.size() as usize, words)
-}
-
-fn gather(collective: Collective<'_>, size: usize, words: &[u64]) -> Result<Vec<Vec<u64>>> {
-    let mut all = GuardedVec::<u64>::zeroed(size * words.len());
-    collective.gather(words.into(), (&mut all).into(), Counts::Equal)?.wait()?;
-    Ok(all.chunks(words.len()).map(<[u64]>::to_vec).collect())
-}
 
 /// A hash that is the same on every rank, whichever compiler built it.
 pub(super) fn digest(text: &str) -> u64 {
@@ -57,8 +36,22 @@ pub(super) fn digest_of(layout: &Layout) -> u64 {
     digest(&format!("{} {} {:?}", layout.name(), layout.size(), layout.gaps()))
 }
 
+/// Other processes write the elements, and nothing checks what they write.
+pub(super) fn check_any_bytes_are_valid<T: MessageType>() -> Result<()> {
+    ensure!(
+        !T::has_invalid_bytes(),
+        Unsupported,
+        "ranks cannot share elements of {}, because not all bytes are valid for it: use integers in place of bools, chars and enums",
+        std::any::type_name::<T>()
+    );
+    Ok(())
+}
+
 /// What a rank brings to a window.
+#[derive(Default)]
 struct Offer {
+    /// It is 0 if the rank has failed, and offers nothing.
+    process: u64,
     element: u64,
     element_bytes: u64,
     len: u64,
@@ -73,7 +66,8 @@ struct Offer {
 impl Offer {
     fn words(&self) -> Vec<u64> {
         let [board, elements] = self.places;
-        let numbers = [self.element, self.element_bytes, self.len, self.host, self.id];
+        let numbers =
+            [self.process, self.element, self.element_bytes, self.len, self.host, self.id];
         [&numbers[..], &board.0, &elements.0, &self.dropped].concat()
     }
 
@@ -82,10 +76,16 @@ impl Offer {
             std::array::from_fn(|_| words.next().expect("every rank gives as many words"))
         }
         let words = &mut words.into_iter();
-        let [element, element_bytes, len, host, id] = take(words);
+        let [process, element, element_bytes, len, host, id] = take(words);
         let places = [Whereabouts(take(words)), Whereabouts(take(words))];
-        Self { element, element_bytes, len, host, id, places, dropped: take(words) }
+        Self { process, element, element_bytes, len, host, id, places, dropped: take(words) }
     }
+}
+
+/// Takes the part of a rank that cannot make the window, so that the others do not wait for it.
+pub(super) fn decline(gather: Gather<'_>) {
+    // The rank has an error of its own to return.
+    let _ = gather(&Offer::default().words());
 }
 
 /// Every rank of `comm` calls it, with `len` elements at the start of `elements`.
@@ -102,9 +102,14 @@ pub(super) unsafe fn create(
     let (rank, size) = (rank as usize, size as usize);
     registry::settle_debts(&enter()?);
     let board =
-        Region::allocate(word::COUNT * size_of::<usize>(), None, Contents::Zeroes, Need::Required)?;
+        Region::allocate(word::COUNT * size_of::<usize>(), None, Contents::Zeroes, Need::Required)
+            .inspect_err(|_| decline(gather))?;
     let own = offer(layout, [Some(&board), elements], len, size);
     let offers: Vec<Offer> = gather(&own.words())?.into_iter().map(Offer::from_words).collect();
+    if let Some(failed) = offers.iter().position(|it| it.process == 0) {
+        let message = format_args!("rank {failed} could not create the window");
+        return Err(Error::new(ErrorKind::Disagreement, message));
+    }
     if let Some(odd) = offers
         .iter()
         .position(|it| (it.element, it.element_bytes) != (own.element, own.element_bytes))
@@ -149,7 +154,8 @@ pub(super) unsafe fn create(
     let id = offers[0].id;
     let member = Arc::new(Member {
         id,
-        comm: CommKey::of(comm),
+        processes: offers.iter().map(|it| it.process).collect(),
+        thread: AtomicUsize::new(sys::thread_token()),
         rank,
         lens: offers.iter().map(|it| it.len as usize).collect(),
         layout,
@@ -168,6 +174,9 @@ pub(super) unsafe fn create(
 fn offer(layout: &Layout, regions: [Option<&Arc<Region>>; 2], len: usize, size: usize) -> Offer {
     /// Only has to differ: `Relaxed`.
     static CREATED: AtomicU64 = AtomicU64::new(0);
+    static PROCESS: LazyLock<u64> = LazyLock::new(|| {
+        digest(&format!("{} {} {:?}", sys::host_identity(), std::process::id(), SystemTime::now()))
+    });
     let places = regions.map(|region| match region {
         Some(region) => Whereabouts::of_block(region.block()),
         None => Some(Whereabouts::default()),
@@ -175,12 +184,12 @@ fn offer(layout: &Layout, regions: [Option<&Arc<Region>>; 2], len: usize, size: 
     let (host, number) = (sys::host_identity(), CREATED.fetch_add(1, Ordering::Relaxed));
     let can_be_mapped = SETTINGS.get().map_windows && places.iter().all(Option::is_some);
     Offer {
+        process: (*PROCESS).max(1),
         element: digest_of(layout),
         element_bytes: layout.size() as u64,
         len: len as u64,
         host: if can_be_mapped { digest(&host) | 1 } else { 0 },
-        id: digest(&format!("{host} {} {:?} {number}", std::process::id(), SystemTime::now()))
-            .max(1),
+        id: digest(&format!("{} {number}", *PROCESS)).max(1),
         places: places.map(Option::unwrap_or_default),
         dropped: registry::dropped(size),
     }

@@ -36,21 +36,21 @@ impl Member {
     ) -> Result<Held<'_>> {
         drop(enter()?);
         let thread = sys::thread_token();
-        let is_in_the_way = |(place, owner): &(Place, usize)| {
-            (place.rank, *owner) == (rank, thread) && (is_exclusive || place.is_exclusive)
-        };
+        let is_own = |(place, owner): &&(Place, usize)| (place.rank, *owner) == (rank, thread);
+        let own = lock(&self.places).iter().find(is_own).map(|(place, _)| *place);
         ensure!(
-            !lock(&self.places).iter().any(is_in_the_way),
+            own.is_none_or(|place| !is_exclusive && !place.is_exclusive),
             Overlap,
             "{} would wait for ever: this thread already holds a lock on rank {rank}",
             call.name
         );
-        let place = Place::take(&self.link, rank, is_exclusive)?;
+        // A new place could lie behind a writer that waits for the old one.
+        let place = own.map_or_else(|| Place::take(&self.link, rank, is_exclusive), Ok)?;
         // If MPI fails it stays, and so poisons the lock when this rank leaves.
         lock(&self.places).push((place, thread));
-        let claim =
-            self.watch.as_ref().map(|it| it.claim_lock(rank, place.number(), is_exclusive, call));
-        if !place.is_served(&self.link)? {
+        let watch = self.watch.as_ref().filter(|_| own.is_none());
+        let claim = watch.map(|it| it.claim_lock(rank, place.number(), is_exclusive, call));
+        if own.is_none() && !place.is_served(&self.link)? {
             self.wait_for_turn(place, claim.as_ref(), call)?;
         }
         if is_for_slice {
@@ -91,8 +91,14 @@ impl Held<'_> {
             check::note_talk();
         }
         if self.is_for_slice { link.sync() } else { link.flush(Some(place.rank)) }?;
-        place.leave(link)?;
-        lock(places).retain(|(known, _)| *known != place);
+        let is_last = lock(places).iter().filter(|(known, _)| *known == place).count() <= 1;
+        if is_last {
+            place.leave(link)?;
+        }
+        let mut places = lock(places);
+        if let Some(position) = places.iter().position(|(known, _)| *known == place) {
+            places.swap_remove(position);
+        }
         Ok(())
     }
 }

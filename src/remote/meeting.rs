@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::guard::{Access, Attendance, Boards, Meeting, word};
 use crate::label::Call;
 use crate::progress::{enter, spin_until, wait_until};
-use crate::sys::lock;
+use crate::sys::{lock, thread_token};
 use crate::wire::Permit;
 
 /// What the program is told, and what the other ranks are.
@@ -38,6 +38,7 @@ impl Member {
         }
         let number = self.meetings.load(Ordering::Relaxed) + 1;
         self.meetings.store(number, Ordering::Relaxed);
+        self.thread.store(thread_token(), Ordering::Relaxed);
         if let Some(watch) = &self.watch {
             let told = watch.post(&enter()?, number);
             told.into_iter().try_for_each(|rank| {
@@ -95,10 +96,10 @@ impl Member {
         Ok(departure)
     }
 
-    /// Whether `rank` waits for this one in another window of the same communicator.
+    /// Whether `rank` waits for this one in another window, which is also this thread's.
     ///
-    /// Threads that take two such windows at once look the same for a moment, so this is asked only
-    /// past the patience.
+    /// A window that has just been handed to another thread looks the same for a moment, so this is
+    /// asked only past the patience.
     #[cold]
     fn is_elsewhere(&self, rank: usize, number: usize, waited: Duration) -> Result<bool> {
         registry::settle_debts(&enter()?);
@@ -106,11 +107,11 @@ impl Member {
             return Ok(false);
         }
         self.link.access(self.rank, word::WAITING, Access::Store(number))?;
-        let is_sibling = |it: &Member| {
-            it.id != self.id && it.comm == self.comm && it.lens.len() == self.lens.len()
-        };
+        let is_sibling =
+            |it: &Member| it.id != self.id && it.thread.load(Ordering::Relaxed) == thread_token();
         for sibling in registry::all().into_iter().filter(|it| is_sibling(it)) {
-            if let Ok(standing) = sibling.standing.try_lock()
+            if let Some(rank) = sibling.processes.iter().position(|it| *it == self.processes[rank])
+                && let Ok(standing) = sibling.standing.try_lock()
                 && *standing == Standing::Present
                 && sibling.link.access(rank, word::WAITING, Access::Load)?
                     > sibling.meetings.load(Ordering::Relaxed)

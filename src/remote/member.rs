@@ -12,12 +12,15 @@ use crate::error::{Result, ensure};
 use crate::guard::{Access, Boards, Place, word};
 use crate::lease::Region;
 use crate::sys::lock;
-use crate::wire::{CommKey, Layout, Permit, Session};
+use crate::wire::{Layout, Permit, Session};
 
 pub(crate) struct Member {
     /// The same on every rank, and no other window's.
     pub(super) id: u64,
-    pub(super) comm: CommKey,
+    /// A number for the process of each rank, which is the same in every window.
+    pub(super) processes: Box<[u64]>,
+    /// The token of the thread that last changed its phase. It only explains a wait: `Relaxed`.
+    pub(super) thread: AtomicUsize,
     pub(super) rank: usize,
     /// How many elements each rank has.
     pub(super) lens: Box<[usize]>,
@@ -25,7 +28,8 @@ pub(crate) struct Member {
     pub(super) link: Link,
     /// How many meetings this rank has begun. Another thread reads it only to explain a wait: `Relaxed`.
     pub(super) meetings: AtomicUsize,
-    /// The places that it has in the queues of locks, each with the token of its thread.
+    /// The places that it has in the queues of locks, each with the token of its thread. A thread's
+    /// shared locks on one rank have one place, which is here once for each.
     pub(super) places: Mutex<Vec<(Place, usize)>>,
     /// Held while anything but the program's handle uses the link.
     pub(super) standing: Mutex<Standing>,
@@ -90,7 +94,7 @@ impl Member {
 
     /// Once the program's handle is gone. It waits for no other rank's call.
     pub(super) fn leave(&self, departure: Departure) {
-        let permit = Session::get().and_then(Session::enter_unasked);
+        let permit = Session::get().and_then(Session::try_enter);
         let mut standing = lock(&self.standing);
         if let (Some(watch), Some(permit)) = (&self.watch, &permit) {
             watch.post(permit, self.meetings.load(Ordering::Relaxed) + 1);

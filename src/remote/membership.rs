@@ -7,14 +7,15 @@ use std::sync::{Arc, Mutex};
 
 use mpi::traits::Communicator;
 
-use super::creation::{create, gather_on};
+use super::creation::{check_any_bytes_are_valid, create, decline};
 use super::departure::{Departure, Reason};
+use super::gathering::gather_on;
 use super::link::Link;
 use super::meeting::Failure;
 use super::member::Member;
 use super::phase::Phase;
 use super::registry;
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::error::{BufferError, Result, ensure};
 use crate::guard::Protection;
 use crate::label::Call;
@@ -56,7 +57,7 @@ struct Pages {
     slices: usize,
 }
 
-impl<T: Receivable> Membership<T> {
+impl<T: MessageType> Membership<T> {
     /// It starts in the local phase.
     #[track_caller]
     pub(crate) fn new(
@@ -74,18 +75,15 @@ impl<T: Receivable> Membership<T> {
         buffer: &mut GuardedVec<T>,
         comm: &(impl Communicator + ?Sized),
     ) -> Result<(Seat, NonNull<T>)> {
-        let permit = enter()?;
-        let (ours, layout) = (Comm::of(&permit, comm)?, Layout::of::<T>(&permit)?);
+        let ours = Comm::of(&enter()?, comm)?;
         ensure!(
             !ours.is_inter(),
             Unsupported,
             "a window is not available on an inter-communicator"
         );
-        layout.check_receivable()?;
-        drop(permit);
-        let (start, exhibit) = buffer.exhibit()?;
-        let (gather, region) =
-            (gather_on("Window::new", comm), exhibit.as_ref().map(Exhibit::region));
+        let gather = gather_on("Window::new", comm)?;
+        let (layout, start, exhibit) = Self::prepare(buffer).inspect_err(|_| decline(&gather))?;
+        let region = exhibit.as_ref().map(Exhibit::region);
         // SAFETY: the buffer has that many elements, and any bytes are valid for them.
         let member = unsafe { create((&ours, &gather), layout, region, buffer.len()) }?;
         let rule = Rule {
@@ -96,6 +94,18 @@ impl<T: Receivable> Membership<T> {
         let pages = exhibit.map(|exhibit| Mutex::new(Pages { exhibit, rule, slices: 0 }));
         let departure = Departure::of(member.rank, Reason::Dropped);
         Ok((Seat { member, pages, is_exposed: false, departure }, start))
+    }
+
+    /// What can fail on this rank alone.
+    #[track_caller]
+    fn prepare(
+        buffer: &mut GuardedVec<T>,
+    ) -> Result<(&'static Layout, NonNull<T>, Option<Exhibit>)> {
+        check_any_bytes_are_valid::<T>()?;
+        let layout = Layout::of::<T>(&enter()?)?;
+        layout.check_receivable()?;
+        let (start, exhibit) = buffer.exhibit()?;
+        Ok((layout, start, exhibit))
     }
 
     #[inline]

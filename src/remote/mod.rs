@@ -6,7 +6,7 @@
 //! | `arithmetic` | the operators, on the processor |
 //! | `mapped`, `by_mpi`, `link` | the two ways to reach other ranks, of which a window has one |
 //! | `member`, `registry` | what a rank knows of a window, and when that is freed |
-//! | `creation`, `meeting` | the collective calls |
+//! | `gathering`, `creation`, `meeting` | the collective calls |
 //! | `transfer`, `locks` | the calls that need no other rank |
 //! | `pulse` | how often a wait polls |
 //! | `membership` | the owner of it all, which keeps the pages' protection in step |
@@ -20,6 +20,7 @@ mod arithmetic;
 mod by_mpi;
 mod creation;
 mod departure;
+mod gathering;
 mod link;
 mod locks;
 mod mapped;

@@ -6,9 +6,10 @@ use std::panic::{self, AssertUnwindSafe};
 
 use mpi::traits::Communicator;
 
-use super::creation::{Gather, digest, digest_of, gather_on};
+use super::creation::{check_any_bytes_are_valid, digest, digest_of};
+use super::gathering::{Gather, gather_on};
 use crate::config::SETTINGS;
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::error::{Error, ErrorKind, Result, ensure};
 use crate::progress::enter;
 use crate::report::Caveat;
@@ -24,12 +25,13 @@ type Fill<'f> = &'f mut dyn FnMut(*mut u8);
 
 /// A read-only view of `len` elements. Every rank of `comm` calls it.
 #[track_caller]
-pub(crate) fn host_table<T: Receivable>(
+pub(crate) fn host_table<T: MessageType>(
     len: usize,
     comm: &(impl Communicator + ?Sized),
     fill: impl FnOnce(&mut [T]),
 ) -> Result<View> {
     const { assert!(align_of::<T>() <= 4096, "an element has an alignment of at most 4096") };
+    check_any_bytes_are_valid::<T>()?;
     let (layout, mut fill) = (Layout::of::<T>(&enter()?)?, Some(fill));
     let mut fill = |address: *mut u8| {
         // SAFETY: a new view has room for them, starts at a page, and holds zeroes, which are valid.
@@ -37,7 +39,7 @@ pub(crate) fn host_table<T: Receivable>(
         let elements = unsafe { std::slice::from_raw_parts_mut(address.cast(), len) };
         fill.take().expect("a rank fills one table")(elements);
     };
-    share(&gather_on("HostTable::new", comm), comm.rank() as usize, layout, len, &mut fill)
+    share(&gather_on("HostTable::new", comm)?, comm.rank() as usize, layout, len, &mut fill)
 }
 
 fn share(

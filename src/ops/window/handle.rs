@@ -10,7 +10,7 @@ use mpi::traits::Communicator;
 use super::lock::{Lock, OwnLock};
 use super::phase::{Local, Locking, Phase, Reaches, Reading, Writing};
 use super::target::Target;
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::error::{BufferError, Result};
 use crate::label::Call;
 use crate::remote::{self, Membership};
@@ -35,9 +35,9 @@ use crate::vec::GuardedVec;
 /// assert_eq!(window.into_inner()?, [0, 7, 8]);
 /// # Ok::<(), guarded_mpi::Error>(())
 /// ```
-pub struct Window<T: Receivable, P: Phase = Local>(Membership<T>, PhantomData<P>);
+pub struct Window<T: MessageType, P: Phase = Local>(Membership<T>, PhantomData<P>);
 
-impl<T: Receivable> Window<T> {
+impl<T: MessageType> Window<T> {
     /// Makes a window of every rank's buffer. They may have any lengths. Every rank calls it, and it
     /// waits for them.
     ///
@@ -45,8 +45,9 @@ impl<T: Receivable> Window<T> {
     /// the elements move, as when the buffer grows.
     ///
     /// # Errors
-    /// If the ranks have different element types, or MPI has no one-sided transport between them.
-    /// The message then names the setting that helps.
+    /// If the ranks have different element types, the type holds a `bool`, a `char` or an enum, or the
+    /// call fails on another rank. If MPI has no one-sided transport between the ranks, the message
+    /// names the setting that helps.
     #[track_caller]
     pub fn new(
         buffer: GuardedVec<T>,
@@ -67,11 +68,11 @@ impl<T: Receivable> Window<T> {
     }
 }
 
-impl<T: Receivable, P: Phase> Window<T, P> {
+impl<T: MessageType, P: Phase> Window<T, P> {
     /// Completes every operation of this phase, and begins `Next`, which may be the same. Every rank
     /// calls it, and it waits for them.
     ///
-    /// As with collectives, all ranks take the windows of one communicator in the same order.
+    /// As with collectives, all ranks take their windows in the same order.
     ///
     /// # Errors
     /// If a rank asks for another phase, waits in another window past the patience, has dropped the
@@ -140,7 +141,7 @@ impl<T: Receivable, P: Phase> Window<T, P> {
 /// # Errors
 /// If the window has no such rank, this thread holds a lock there that is in the way, or a rank has
 /// left the window without releasing that lock.
-impl<T: Receivable> Window<T, Locking> {
+impl<T: MessageType> Window<T, Locking> {
     /// A lock for gets from `rank`, which others may share.
     #[track_caller]
     pub fn lock_shared(&self, rank: Rank) -> Result<Lock<'_, T, Reading>> {
@@ -170,7 +171,7 @@ impl<T: Receivable> Window<T, Locking> {
     }
 }
 
-impl<T: Receivable> Deref for Window<T, Local> {
+impl<T: MessageType> Deref for Window<T, Local> {
     type Target = [T];
 
     #[inline]
@@ -180,7 +181,7 @@ impl<T: Receivable> Deref for Window<T, Local> {
     }
 }
 
-impl<T: Receivable> DerefMut for Window<T, Local> {
+impl<T: MessageType> DerefMut for Window<T, Local> {
     #[inline]
     fn deref_mut(&mut self) -> &mut [T] {
         // SAFETY: as above, and the window is borrowed mutably.
@@ -188,7 +189,7 @@ impl<T: Receivable> DerefMut for Window<T, Local> {
     }
 }
 
-impl<T: Receivable> Deref for Window<T, Reading> {
+impl<T: MessageType> Deref for Window<T, Reading> {
     type Target = [T];
 
     #[inline]
@@ -199,7 +200,7 @@ impl<T: Receivable> Deref for Window<T, Reading> {
 }
 
 /// Leaves out the elements, which the phase may not allow to be read.
-impl<T: Receivable, P: Phase> fmt::Debug for Window<T, P> {
+impl<T: MessageType, P: Phase> fmt::Debug for Window<T, P> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let is_mapped = self.0.member().is_mapped();
         let mut fields = f.debug_struct("Window");

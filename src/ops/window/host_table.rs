@@ -6,7 +6,7 @@ use std::ops::Deref;
 
 use mpi::traits::Communicator;
 
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::error::Result;
 use crate::remote::host_table;
 use crate::sys::View;
@@ -34,7 +34,7 @@ pub struct HostTable<T> {
     _elements: PhantomData<T>,
 }
 
-impl<T: Receivable> HostTable<T> {
+impl<T: MessageType> HostTable<T> {
     /// Makes a table of `len` elements. Every rank calls it, and it waits for them.
     ///
     /// `fill` runs on the lowest rank of each host, and is given zeroes. Where the system does not let
@@ -42,7 +42,7 @@ impl<T: Receivable> HostTable<T> {
     ///
     /// # Errors
     /// If the ranks disagree on the length or the element type, `fill` has panicked on another rank,
-    /// or there is no memory.
+    /// or there is no memory. The type must hold no `bool`, `char` or enum.
     #[track_caller]
     pub fn new(
         len: usize,

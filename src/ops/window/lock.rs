@@ -8,7 +8,7 @@ use mpi::Rank;
 
 use super::phase::{Phase, Writing};
 use super::target::Target;
-use crate::element::Receivable;
+use crate::element::MessageType;
 use crate::error::Result;
 use crate::label::Call;
 use crate::remote::{self, Held, Member, Membership};
@@ -54,7 +54,7 @@ pub struct Lock<'w, T, P> {
 /// # Ok::<(), guarded_mpi::Error>(())
 /// ```
 #[must_use = "the lock is released at once if it is not kept"]
-pub struct OwnLock<'w, T: Receivable, P> {
+pub struct OwnLock<'w, T: MessageType, P> {
     window: &'w Membership<T>,
     _held: Held<'w>,
     _rights: PhantomData<P>,
@@ -64,7 +64,7 @@ fn is_exclusive<P: Phase>() -> bool {
     P::PHASE == remote::Phase::Writing
 }
 
-impl<'w, T: Receivable, P: Phase> Lock<'w, T, P> {
+impl<'w, T: MessageType, P: Phase> Lock<'w, T, P> {
     /// # Safety
     /// It must be a window of `T`, in the phase of locks. `P` must be `Reading` or `Writing`.
     pub(super) unsafe fn take(member: &'w Member, rank: Rank, call: Call) -> Result<Self> {
@@ -84,7 +84,7 @@ impl<'w, T, P> Deref for Lock<'w, T, P> {
     }
 }
 
-impl<'w, T: Receivable, P: Phase> OwnLock<'w, T, P> {
+impl<'w, T: MessageType, P: Phase> OwnLock<'w, T, P> {
     /// # Safety
     /// As for `Lock::take`.
     pub(super) unsafe fn take(window: &'w Membership<T>, call: Call) -> Result<Self> {
@@ -95,7 +95,7 @@ impl<'w, T: Receivable, P: Phase> OwnLock<'w, T, P> {
     }
 }
 
-impl<T: Receivable, P> Deref for OwnLock<'_, T, P> {
+impl<T: MessageType, P> Deref for OwnLock<'_, T, P> {
     type Target = [T];
 
     #[inline]
@@ -105,7 +105,7 @@ impl<T: Receivable, P> Deref for OwnLock<'_, T, P> {
     }
 }
 
-impl<T: Receivable> DerefMut for OwnLock<'_, T, Writing> {
+impl<T: MessageType> DerefMut for OwnLock<'_, T, Writing> {
     #[inline]
     fn deref_mut(&mut self) -> &mut [T] {
         // SAFETY: the lock is exclusive, and is borrowed mutably.
@@ -113,7 +113,7 @@ impl<T: Receivable> DerefMut for OwnLock<'_, T, Writing> {
     }
 }
 
-impl<T: Receivable, P> Drop for OwnLock<'_, T, P> {
+impl<T: MessageType, P> Drop for OwnLock<'_, T, P> {
     fn drop(&mut self) {
         self.window.note_slice(None);
     }
@@ -125,7 +125,7 @@ impl<T, P> fmt::Debug for Lock<'_, T, P> {
     }
 }
 
-impl<T: Receivable + fmt::Debug, P> fmt::Debug for OwnLock<'_, T, P> {
+impl<T: MessageType + fmt::Debug, P> fmt::Debug for OwnLock<'_, T, P> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         (**self).fmt(f)
     }

@@ -8,7 +8,7 @@ use std::marker::PhantomData;
 use mpi::collective::SystemOperation;
 
 use super::phase::{Accumulates, Atomic, Gets, Phase, Puts};
-use crate::element::Receivable;
+use crate::element::{MessageType, Receivable};
 use crate::error::{BufferError, Result};
 use crate::label::Call;
 use crate::lease::{Input, Output, Part};
@@ -56,7 +56,7 @@ pub struct Target<'w, T, P>(Remote<'w>, PhantomData<(T, P)>);
 /// What starting a transfer on an owned buffer returns.
 type Started<T, K> = Result<InFlight<T, K>, BufferError<GuardedVec<T>>>;
 
-impl<'w, T: Receivable, P: Phase> Target<'w, T, P> {
+impl<'w, T: MessageType, P: Phase> Target<'w, T, P> {
     /// # Safety
     /// It must be a window of `T`. Otherwise as for [`Remote::new`], with the rights `P`.
     #[inline]

@@ -250,7 +250,9 @@ impl Operation {
             self.family == Family::Send && !self.input.has_claims() && self.input.len() <= EAGER;
         // A get has that family too, and its end must no more depend on timing than a receive's.
         let is_small_send = is_small_send && self.output.len() == 0;
-        !self.has_requests() || (is_small_send && self.test(permit))
+        // Under `abort`, even a put that was one copy is in flight until it has been waited for.
+        let is_watched_copy = matches!(self.label.peers, Peers::Window(_)) && self.is_watched();
+        (!self.has_requests() && !is_watched_copy) || (is_small_send && self.test(permit))
     }
 
     /// Whether every request is known to have completed.

@@ -82,16 +82,22 @@ fn the_buffer_of_a_pending_put_or_get_is_guarded() {
         window.into_inner()?;
         Ok(())
     });
-    let job = ranks(2).set("MAP_WINDOWS", "0").set("ON_CONFLICT", "abort").fails();
-    job.prints(format!("put on the window of rank 1 (started at {}", site("put"))).run(|world| {
-        let (window, mut buffer) = (open::<u8, Writing>(guarded_vec![0; 4]), guarded_vec![1; 4]);
-        if world.rank() == 0 {
-            let _ticket = window.at(1)?.put(&buffer, ..)?; // put
-            buffer[0] = 2;
-        }
-        window.into_inner()?;
-        Ok(())
-    });
+    for way in ["0", "1"] {
+        let job = ranks(2).set("MAP_WINDOWS", way).set("ON_CONFLICT", "abort").fails();
+        let report = format!("put on the window of rank 1 (started at {}", site("put"));
+        job.prints(report).run(|world| {
+            let window = open::<u8, Writing>(guarded_vec![0; 4]);
+            let mut buffer = guarded_vec![1; 4];
+            if world.rank() == 0 {
+                window.at(0)?.get(&mut buffer, ..)?.wait()?;
+                buffer[0] += 1;
+                let _ticket = window.at(1)?.put(&buffer, ..)?; // put
+                buffer[0] = 2;
+            }
+            window.into_inner()?;
+            Ok(())
+        });
+    }
 }
 
 /// The window must show what the program wrote, and must not change what a send has yet to read.

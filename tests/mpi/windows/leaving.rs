@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use guarded_mpi::BufferError;
+use guarded_mpi::mpi::topology::Color;
 
 use super::*;
 
@@ -21,6 +22,15 @@ fn element_types(world: &SimpleCommunicator) {
         assert_eq!(Window::new(guarded_vec![1i8], world).unwrap_err().into_buffer(), [1]);
     } else {
         assert_ended(Window::new(guarded_vec![1u8], world), text, &[1]);
+    }
+}
+
+fn failure_on_one_rank(world: &SimpleCommunicator) {
+    if world.rank() == 2 {
+        let failed = Window::new(guarded_vec![true], world).unwrap_err();
+        assert!(failed.kind() == ErrorKind::Unsupported && failed.into_buffer() == [true]);
+    } else {
+        assert_ended(Window::new(guarded_vec![1u8], world), "rank 2 could not create", &[1]);
     }
 }
 
@@ -42,7 +52,8 @@ fn phases(world: &SimpleCommunicator) {
 }
 
 fn order(world: &SimpleCommunicator) {
-    let [a, b] = [4, 5].map(|value| open::<u8, Local>(guarded_vec![value]));
+    let a = open::<u8, Local>(guarded_vec![4]);
+    let b = Window::new(guarded_vec![5], &world.duplicate()).unwrap();
     // Rank 0, for which rank 1 waits, hears of it from another.
     let patience = Duration::from_millis(if world.rank() == 0 { 600_000 } else { 30 });
     reconfigure(|config| config.patience = patience);
@@ -82,6 +93,7 @@ fn ranks_that_differ_get_an_error_and_their_elements() {
     ranks(4).unchecked().quiet().promptly().run(|world| {
         both_ways(|_| {
             element_types(world);
+            failure_on_one_rank(world);
             phases(world);
             order(world);
             leaves(world, drop)?;
@@ -137,6 +149,54 @@ fn dropped_windows_are_freed_and_a_drop_on_another_thread_is_told_later() {
                     std::thread::spawn(|| drop(window)).join().unwrap();
                 }
                 assert!(counters().buffer_bytes < held + 4 * LARGE as u64, "in round {round}");
+            }
+            Ok(())
+        })
+    });
+}
+
+/// MPI gives a new communicator the handle of one that has been dropped.
+#[test]
+fn windows_of_other_ranks_are_not_taken_for_another_order() {
+    ranks(3).unchecked().set("PATIENCE", "10ms").promptly().run(|world| {
+        let with = |partner: Rank| {
+            let is_member = [0, partner].contains(&world.rank());
+            let pair = world.split_by_color(Color::with_value(is_member.into())).unwrap();
+            is_member.then(|| Window::new(guarded_vec![0u8], &pair).unwrap())
+        };
+        let windows = [with(1), with(2)];
+        if world.rank() == 1 {
+            std::thread::sleep(Duration::from_millis(300));
+        }
+        windows.into_iter().flatten().try_for_each(|window| window.into_inner().map(drop))?;
+        Ok(())
+    });
+}
+
+#[test]
+fn threads_that_create_windows_at_once_get_whole_ones() {
+    guarded_mpi::message_type! {
+        #[derive(Debug, Clone, Copy, PartialEq)]
+        struct Pair(u8, u64);
+    }
+    let create = |len: usize| {
+        let buffer = guarded_vec![Pair(1, len as u64); len];
+        Window::new(buffer, &SimpleCommunicator::world()).unwrap()
+    };
+    ranks(2).unchecked().quiet().promptly().run(|world| {
+        both_ways(|_| {
+            let windows = std::thread::scope(|scope| {
+                [1, 100, 50_000].map(|len| scope.spawn(move || create(len))).map(|it| it.join())
+            });
+            // The threads may pair up in any way, so the windows go by the length of rank 0's part.
+            let mut windows = windows.map(Result::unwrap);
+            windows.sort_by_key(|window| window.lens()[0]);
+            for window in windows {
+                let (window, peer) = (window.begin::<Reading>()?, 1 - world.rank());
+                let len = window.lens()[peer as usize];
+                let last = window.at(peer)?.get_owned(GuardedVec::zeroed(1), len - 1..)?.wait()?;
+                assert_eq!(last, [Pair(1, len as u64)]);
+                window.into_inner()?;
             }
             Ok(())
         })

@@ -84,6 +84,33 @@ fn locks_exclude_share_and_end() {
 }
 
 #[test]
+fn a_reader_can_lock_again_while_a_writer_waits() {
+    ranks(2).quiet().promptly().run(|world| {
+        both_ways(|_| {
+            let window = open::<u8, Locking>(guarded_vec![1]);
+            if world.rank() == 0 {
+                let mut held = window.read()?;
+                go(1);
+                await_go(1);
+                // The writer joins the queue at some point of this.
+                for _ in 0..50 {
+                    std::thread::sleep(std::time::Duration::from_millis(1));
+                    held = window.read()?;
+                    assert_eq!(*held, [1]);
+                }
+                drop(held);
+            } else {
+                await_go(0);
+                go(0);
+                window.lock_exclusive(0)?.put(&[2], ..)?;
+            }
+            assert_eq!(window.into_inner()?, [2 - world.rank() as u8]);
+            Ok(())
+        })
+    });
+}
+
+#[test]
 fn threads_of_one_rank_take_turns() {
     alone().quiet().run(|_| {
         let window = open::<u64, Locking>(guarded_vec![0; 2]);

@@ -9,9 +9,9 @@ mod model;
 mod operations;
 mod transports;
 
-use guarded_mpi::Receivable;
 use guarded_mpi::mpi::collective::SystemOperation;
 use guarded_mpi::window::{Atomic, Local, Locking, Phase, Reading, Window, Writing};
+use guarded_mpi::{MessageType, Receivable};
 
 use crate::support::*;
 
@@ -27,7 +27,7 @@ fn both_ways(mut body: impl FnMut(bool) -> Outcome) -> Outcome {
 
 /// A window on the world in the phase `P`, which reaches its ranks as the setting says.
 #[track_caller]
-fn open<T: Receivable, P: Phase>(buffer: GuardedVec<T>) -> Window<T, P> {
+fn open<T: MessageType, P: Phase>(buffer: GuardedVec<T>) -> Window<T, P> {
     let window = Window::new(buffer, &SimpleCommunicator::world()).unwrap();
     let is_mapped = guarded_mpi::config().unwrap().map_windows || window.size() == 1;
     assert!(format!("{window:?}").contains(&format!("is_mapped: {is_mapped}")), "{window:?}");
