@@ -22,7 +22,10 @@ use crate::vec::{GuardedArray, GuardedVec, PartIndex};
 /// without negative steps. The message holds the part's elements in row-major order.
 ///
 /// A contiguous part, such as a row, is handled as a range. A strided one, such as a column, is
-/// packed into staging memory unless it is very large. An access to its gaps never waits.
+/// copied unless it is very large. An access to its gaps never waits.
+///
+/// These are shorthand for [`detached`](crate::detached) functions. A
+/// [`GuardedArray`](crate::GuardedArray) keeps the shape, so that no call repeats it.
 impl<T: Element> GuardedVec<T> {
     /// As [`isend_range`](Self::isend_range), for a row, a column, a face or any other part.
     ///
