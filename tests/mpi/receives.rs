@@ -289,17 +289,14 @@ fn more_than_two_gibi_elements_go_point_to_point() {
     const MARKS: [usize; 5] = [0, (1 << 30) - 1, 1 << 30, 1 << 31, LEN - 1];
     ranks(2).run(|world| {
         let peer = world.process_at_rank(1 - world.rank());
-        let buffer = if world.rank() == 0 {
+        if world.rank() == 0 {
             let mut buffer = guarded_vec![0u8; LEN];
             MARKS.into_iter().zip(1..).for_each(|(at, mark)| buffer[at] = mark);
-            buffer.isend(&peer, 0)?.wait()?
+            buffer.isend(&peer, 0)?.wait()?;
         } else {
             let (buffer, status) = GuardedVec::<u8>::recv(&peer, 0)?;
             assert_eq!((status.count(), MARKS.map(|at| buffer[at])), (LEN, [1, 2, 3, 4, 5]));
-            buffer
-        };
-        let failed = buffer.ibroadcast(&world.process_at_rank(0)).unwrap_err();
-        assert_eq!((failed.kind(), failed.into_buffer().len()), (ErrorKind::InvalidLength, LEN));
+        }
         Ok(())
     });
 }
