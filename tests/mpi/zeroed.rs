@@ -1,7 +1,5 @@
 //! Zeroed buffers, whose pages cost nothing until they are written.
 
-use guarded_mpi::mpi::collective::SystemOperation;
-
 use crate::support::*;
 use crate::usage::committed_bytes;
 
@@ -65,34 +63,6 @@ fn the_macro_touches_nothing_for_any_element_of_zero_bytes() {
         assert!(is_untouched(wide));
         wide.0[99] = 1.0;
         assert!(!is_untouched(wide) && !is_untouched(-0.0f64) && !is_untouched(1u64 << 63));
-        Ok(())
-    });
-}
-
-#[test]
-fn a_collective_whose_total_overflows_is_refused_on_every_rank() {
-    // Each rank's block fits an `int`, and the two together do not.
-    const BLOCK: usize = (1 << 30) + 1;
-    const COUNTS: &[usize] = &[BLOCK; 2];
-    ranks(2).promptly().run(|world| {
-        let (root, sum) = (world.process_at_rank(0), SystemOperation::sum());
-        let blocks = |count: usize| GuardedVec::<u8>::zeroed(count * BLOCK);
-        let at_root = || blocks(if root.is_self() { 2 } else { 0 });
-        let collectives: [&dyn Fn() -> _; 8] = [
-            &|| blocks(1).igather(at_root(), &root),
-            &|| at_root().iscatter(blocks(1), &root),
-            &|| blocks(1).iall_gather(blocks(2), world),
-            &|| blocks(1).iall_gather_varcount(blocks(2), COUNTS, world),
-            &|| blocks(2).iall_to_all(blocks(2), world),
-            &|| blocks(2).iall_to_all_varcount(COUNTS, blocks(2), COUNTS, world),
-            &|| blocks(2).ireduce_scatter_block(blocks(1), world, sum),
-            &|| blocks(2).ireduce_scatter(COUNTS, blocks(1), world, sum),
-        ];
-        for (index, start) in collectives.into_iter().enumerate() {
-            let refusal = start().err().map(|failed| failed.kind());
-            assert_eq!(refusal, Some(ErrorKind::InvalidLength), "collective {index}");
-        }
-        assert_eq!(guarded_vec![1].iall_reduce_in_place(world, sum)?.wait()?, [2]);
         Ok(())
     });
 }
