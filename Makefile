@@ -10,12 +10,16 @@ export MPI LAYER
 
 .PHONY: demo run test test-mpi5 loom loom-mutants stress hosts rdma bench lint package no-root
 
+ifdef EXAMPLE
+demo: run
+else
 demo:
 	@.ci/demo $(RANKS) $(if $(findstring --mode,$(ARGS)),,--mode compare) $(ARGS)
+endif
 
 # make run EXAMPLE=heat RANKS=4 ARGS='--png heat.png'
 run:
-	@$(WITH_MPI) cargo build --release --example $(EXAMPLE)
+	@$(WITH_MPI) cargo build --release --example $(EXAMPLE) $(if $(filter transpose,$(EXAMPLE)),--features ndarray)
 	@$(WITH_MPI) launch $(RANKS) '"$$CARGO_TARGET_DIR"/release/examples/$(EXAMPLE)' $(ARGS)
 
 # GUARDED_MPI_CHECK=1 make test runs the jobs under the check.
