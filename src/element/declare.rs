@@ -16,8 +16,7 @@
 /// is needed. For a peer in C, give an enum one, such as `#[repr(i32)]`: it travels as that integer.
 ///
 /// The types also get rsmpi's `Equivalence`, so do not derive that or `AnyBitPattern`. rsmpi's own
-/// receives take them, but check no values. A window does not take them: other ranks write its
-/// elements at any time, so those must be [`Receivable`](crate::Receivable).
+/// receives take them, but check no values. A window takes those that hold no `bool`, `char` or enum.
 ///
 /// # Examples
 /// ```

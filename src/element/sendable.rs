@@ -19,8 +19,8 @@ impl<T: Equivalence + Copy + Send + Sync + 'static> Element for T {}
 /// A [`MessageType`](crate::MessageType) for which whatever bytes a peer sends are a valid value.
 ///
 /// The number types are; `bool` is not, but [`Unchecked<bool>`](crate::Unchecked) is. A struct
-/// derives [`bytemuck::AnyBitPattern`]. It is needed only where nothing checks what arrives: in a
-/// window, and when a `GuardedVec` is the buffer of one of rsmpi's own receives. For everything else,
+/// derives [`bytemuck::AnyBitPattern`]. It is needed only where nothing checks what arrives, as
+/// when a `GuardedVec` is the buffer of one of rsmpi's own receives. For everything else,
 /// [`message_type!`](crate::message_type) is the simpler way.
 ///
 /// # Examples

@@ -71,7 +71,7 @@ pub(super) fn awaited(permit: &Permit, slot: Slot, how: &dyn Display) -> Option<
         });
         match polled {
             Polled::Pending => return awaited,
-            Polled::Busy => thread::yield_now(),
+            Polled::Busy => permit.set_aside(thread::yield_now),
             _ => return None,
         }
     }

@@ -40,5 +40,7 @@ pub(crate) use outcome::Outcome;
 pub(crate) use pace::{look_thoroughly, spin_until, wait_until};
 pub(crate) use pending::{reap_all, tidy};
 pub(crate) use receive_order::Pattern;
-pub(crate) use serving::{Farewell, Service, at_finalize, expect_faults, move_along, test_all};
+pub(crate) use serving::{
+    Farewell, Service, at_finalize, expect_faults, move_along, test_all, test_one_sided,
+};
 pub(crate) use start_operation::{launch, launch_brief};

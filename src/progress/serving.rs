@@ -56,6 +56,11 @@ pub(crate) fn test_all(permit: &Permit) {
     pending::sweep(permit, |_, _| true);
 }
 
+/// The same for the one-sided ones alone.
+pub(crate) fn test_one_sided(permit: &Permit) {
+    pending::sweep(permit, |operation, _| operation.is_one_sided());
+}
+
 /// The first step of finalize that concerns windows.
 pub(super) fn begin_to_finish(permit: &Permit) {
     FAREWELL.get().inspect(|farewell| (farewell.leave)(permit));

@@ -1,7 +1,7 @@
 //! The ranks tell each other what they have, and choose how to reach it.
 
 use std::mem::ManuallyDrop;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::SystemTime;
 
@@ -163,6 +163,7 @@ pub(super) unsafe fn create(
         meetings: AtomicUsize::new(0),
         places: Mutex::default(),
         standing: Mutex::new(Standing::Present),
+        has_watched_buffers: AtomicBool::new(false),
         watch: WindowWatch::new(&enter()?, comm, id),
         elements: Mutex::new(elements.cloned()),
         _board: ManuallyDrop::into_inner(leaked_on_failure),

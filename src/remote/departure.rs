@@ -85,7 +85,7 @@ impl fmt::Display for Departure {
             ),
             Reason::OtherWindow => write!(
                 f,
-                "ranks {rank} and {other} wait for each other in different windows: every rank must take the windows of a communicator in the same order"
+                "ranks {rank} and {other} wait for each other in different windows: every rank must take its windows in the same order"
             ),
             Reason::Failed => write!(f, "a call on the window has failed on rank {rank}"),
         }

@@ -50,7 +50,7 @@ impl Member {
         lock(&self.places).push((place, thread));
         let watch = self.watch.as_ref().filter(|_| own.is_none());
         let claim = watch.map(|it| it.claim_lock(rank, place.number(), is_exclusive, call));
-        if own.is_none() && !place.is_served(&self.link)? {
+        if !place.is_served(&self.link)? {
             self.wait_for_turn(place, claim.as_ref(), call)?;
         }
         if is_for_slice {
@@ -90,7 +90,7 @@ impl Held<'_> {
             watch.complete(&enter()?, Some(place.rank));
             check::note_talk();
         }
-        if self.is_for_slice { link.sync() } else { link.flush(Some(place.rank)) }?;
+        if self.is_for_slice { link.sync() } else { self.member.complete(Some(place.rank)) }?;
         let is_last = lock(places).iter().filter(|(known, _)| *known == place).count() <= 1;
         if is_last {
             place.leave(link)?;

@@ -45,7 +45,7 @@ impl Member {
                 self.link.access(rank, word::LETTERS + number % 2, Access::Add(1)).map(drop)
             })?;
         }
-        self.link.flush(None)?;
+        self.complete(None)?;
         self.link.sync()?;
 
         let mut meeting = Meeting::new(self.rank, self.lens.len(), number, wish as u8);
@@ -106,10 +106,14 @@ impl Member {
         if waited < SETTINGS.get().patience {
             return Ok(false);
         }
-        self.link.access(self.rank, word::WAITING, Access::Store(number))?;
-        let is_sibling =
-            |it: &Member| it.id != self.id && it.thread.load(Ordering::Relaxed) == thread_token();
-        for sibling in registry::all().into_iter().filter(|it| is_sibling(it)) {
+        let mut siblings = registry::all();
+        siblings
+            .retain(|it| it.id != self.id && it.thread.load(Ordering::Relaxed) == thread_token());
+        // A thread that has only this window keeps no rank waiting in another.
+        if !siblings.is_empty() {
+            self.link.access(self.rank, word::WAITING, Access::Store(number))?;
+        }
+        for sibling in siblings {
             if let Some(rank) = sibling.processes.iter().position(|it| *it == self.processes[rank])
                 && let Ok(standing) = sibling.standing.try_lock()
                 && *standing == Standing::Present

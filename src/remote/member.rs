@@ -1,6 +1,6 @@
 //! What a rank knows of a window. It outlives the program's handle until no peer can touch its memory.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use mpi::Rank;
@@ -11,6 +11,7 @@ use crate::check::WindowWatch;
 use crate::error::{Result, ensure};
 use crate::guard::{Access, Boards, Place, word};
 use crate::lease::Region;
+use crate::progress::{enter, test_one_sided};
 use crate::sys::lock;
 use crate::wire::{Layout, Permit, Session};
 
@@ -33,6 +34,8 @@ pub(crate) struct Member {
     pub(super) places: Mutex<Vec<(Place, usize)>>,
     /// Held while anything but the program's handle uses the link.
     pub(super) standing: Mutex<Standing>,
+    /// An operation has had a buffer under `abort`. The program orders it with a flush: `Relaxed`.
+    pub(super) has_watched_buffers: AtomicBool,
     pub(super) watch: Option<WindowWatch>,
     pub(super) elements: Mutex<Option<Arc<Region>>>,
     pub(super) _board: Arc<Region>,
@@ -78,6 +81,17 @@ impl Member {
             "rank {rank} is not in a window of {size} ranks"
         );
         Ok(rank as usize)
+    }
+
+    /// Returns once this rank's operations have taken effect at `rank`, or at all. That counts as
+    /// waiting for them, so `abort` no longer reports a write to their buffers.
+    #[inline]
+    pub(super) fn complete(&self, rank: Option<usize>) -> Result<()> {
+        self.link.flush(rank)?;
+        if self.has_watched_buffers.load(Ordering::Relaxed) {
+            test_one_sided(&enter()?);
+        }
+        Ok(())
     }
 
     /// Ends the waits of other ranks for this one, and for the locks that it holds. Those are not

@@ -31,15 +31,17 @@ pub(crate) fn host_table<T: MessageType>(
     fill: impl FnOnce(&mut [T]),
 ) -> Result<View> {
     const { assert!(align_of::<T>() <= 4096, "an element has an alignment of at most 4096") };
-    check_any_bytes_are_valid::<T>()?;
-    let (layout, mut fill) = (Layout::of::<T>(&enter()?)?, Some(fill));
+    let gather = gather_on("HostTable::new", comm)?;
+    let layout = check_any_bytes_are_valid::<T>().and_then(|()| Layout::of::<T>(&enter()?));
+    // The other ranks take these words for another type, and do not wait.
+    let (layout, mut fill) = (layout.inspect_err(|_| _ = gather(&[0; 3]))?, Some(fill));
     let mut fill = |address: *mut u8| {
         // SAFETY: a new view has room for them, starts at a page, and holds zeroes, which are valid.
         // No other rank maps it before it has been filled.
         let elements = unsafe { std::slice::from_raw_parts_mut(address.cast(), len) };
         fill.take().expect("a rank fills one table")(elements);
     };
-    share(&gather_on("HostTable::new", comm)?, comm.rank() as usize, layout, len, &mut fill)
+    share(&gather, comm.rank() as usize, layout, len, &mut fill)
 }
 
 fn share(

@@ -1,6 +1,7 @@
 //! Puts, gets, accumulates and atomics: check the arguments, lend the local part, and use the link.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering;
 
 use super::arithmetic::{Arithmetic, Fetch, Number};
 use super::by_mpi::{ByMpi, Verb};
@@ -10,6 +11,7 @@ use super::mapped::Touch;
 use super::member::Member;
 use super::phase::Phase;
 use crate::check::{self, Use};
+use crate::config::OnConflict;
 use crate::error::{Result, ensure};
 use crate::label::{Call, Label, Peers};
 use crate::lease::{Part, Selection};
@@ -170,6 +172,9 @@ impl<'m> Remote<'m> {
             is_reduction: false,
             is_limited: true,
         };
+        if local.loan().is_some_and(|loan| loan.region.policy() == OnConflict::Abort) {
+            self.member.has_watched_buffers.store(true, Ordering::Relaxed);
+        }
         match local.role().writes() {
             true => launch(permit, &plan, None, Some(local), start),
             false => launch(permit, &plan, Some(local), None, start),
@@ -230,7 +235,7 @@ impl Member {
     pub(crate) fn flush(&self, rank: Option<usize>) -> Result<()> {
         let permit = enter()?;
         self.watch.iter().for_each(|watch| watch.complete(&permit, rank));
-        self.link.flush(rank)
+        self.complete(rank)
     }
 }
 

@@ -251,8 +251,12 @@ impl Operation {
         // A get has that family too, and its end must no more depend on timing than a receive's.
         let is_small_send = is_small_send && self.output.len() == 0;
         // Under `abort`, even a put that was one copy is in flight until it has been waited for.
-        let is_watched_copy = matches!(self.label.peers, Peers::Window(_)) && self.is_watched();
+        let is_watched_copy = self.is_watched() && self.is_one_sided();
         (!self.has_requests() && !is_watched_copy) || (is_small_send && self.test(permit))
+    }
+
+    pub(super) fn is_one_sided(&self) -> bool {
+        matches!(self.label.peers, Peers::Window(_))
     }
 
     /// Whether every request is known to have completed.

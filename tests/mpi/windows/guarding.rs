@@ -91,6 +91,9 @@ fn the_buffer_of_a_pending_put_or_get_is_guarded() {
             if world.rank() == 0 {
                 window.at(0)?.get(&mut buffer, ..)?.wait()?;
                 buffer[0] += 1;
+                window.at(1)?.put(&buffer, ..)?;
+                window.flush()?;
+                buffer[0] += 1;
                 let _ticket = window.at(1)?.put(&buffer, ..)?; // put
                 buffer[0] = 2;
             }

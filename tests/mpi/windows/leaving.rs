@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use guarded_mpi::BufferError;
 use guarded_mpi::mpi::topology::Color;
+use guarded_mpi::window::HostTable;
 
 use super::*;
 
@@ -26,6 +27,11 @@ fn element_types(world: &SimpleCommunicator) {
 }
 
 fn failure_on_one_rank(world: &SimpleCommunicator) {
+    let refused = match world.rank() {
+        2 => HostTable::<bool>::new(1, world, |_| {}).map(drop),
+        _ => HostTable::<u8>::new(1, world, |_| {}).map(drop),
+    };
+    assert!(refused.is_err());
     if world.rank() == 2 {
         let failed = Window::new(guarded_vec![true], world).unwrap_err();
         assert!(failed.kind() == ErrorKind::Unsupported && failed.into_buffer() == [true]);
