@@ -170,14 +170,21 @@ fn the_receives_behind_it_are_posted_as_it_ends() {
             let first = any_length(&me, 0);
             let second = guarded_vec![0u8].irecv(&me, ANY_TAG)?;
             let third = guarded_vec![0u8].irecv(&me, 0)?;
-            if is_cancelled {
-                assert!(first.cancel()?.1.is_none());
-            } else {
-                me.send(&1u8);
-                assert_eq!(first.wait()?.0, [1]);
-            }
-            (2..=4u8).for_each(|value| me.send(&value));
-            assert_eq!(me.receive::<u8>().0, 4);
+            // Plain calls, since any of the crate's would post a receive in passing.
+            guarded_mpi::mpi::request::scope(|scope| {
+                let values = &[1u8, 2, 3, 4][usize::from(is_cancelled)..];
+                let send_all = || values.iter().map(|it| me.immediate_send(scope, it)).collect();
+                let sends: Vec<_> = if is_cancelled {
+                    assert!(first.cancel().unwrap().1.is_none());
+                    send_all()
+                } else {
+                    let sends = send_all();
+                    assert_eq!(first.wait().unwrap().0, [1]);
+                    sends
+                };
+                assert_eq!(me.receive::<u8>().0, 4);
+                sends.into_iter().for_each(|send| send.wait_without_status());
+            });
             assert_eq!([second.wait()?.0, third.wait()?.0], [[2], [3]]);
         }
         Ok(())
