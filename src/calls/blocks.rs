@@ -135,4 +135,9 @@ impl Blocks {
             if is_packed { packed.collect() } else { self.starts_in_place[..].into() };
         self.order().map(move |block| starts[block]..starts[block] + self.counts[block])
     }
+
+    /// Whether every peer other than `rank` has some elements.
+    pub(super) fn are_filled_but_for(&self, rank: usize) -> bool {
+        (0..self.peers()).all(|peer| peer == rank || self.count(peer) > 0)
+    }
 }

@@ -53,8 +53,7 @@ impl Detour {
             (Varying::Gather | Varying::AllToAll, Some(_)) => true,
             // The pairwise call cannot send an empty message.
             (Varying::Scatter, Some(library)) => {
-                let is_sent = |peer| peer == rank || blocks[0].count(peer) > 0;
-                !library.sends_empty_blocks || (0..blocks[0].peers()).all(is_sent)
+                !library.sends_empty_blocks || blocks[0].are_filled_but_for(rank)
             }
             (Varying::NeighborAllGather | Varying::NeighborAllToAll, Some(_)) => {
                 matches_pairwise()?

@@ -144,9 +144,8 @@ pub(super) fn can_go_pairwise(collective: Varying, blocks: &[Blocks; 2], rank: u
         return false;
     };
     // The pairwise call can take an empty message, but cannot send one.
-    let is_sent = |peer| peer == rank || blocks[0].count(peer) > 0;
     match collective {
-        Varying::Scatter => !library.sends_empty_blocks || (0..blocks[0].peers()).all(is_sent),
+        Varying::Scatter => !library.sends_empty_blocks || blocks[0].are_filled_but_for(rank),
         Varying::AllGather => library.in_all_gather && blocks[1].shortest() != Some(0),
         _ => true,
     }

@@ -37,6 +37,7 @@ mod windows;
 
 pub(crate) use agreement::{Lengths, Shape};
 pub(crate) use desk::{finish, serve, start};
+pub(crate) use judge::digest_bytes;
 pub(crate) use lineage::remember;
 pub(crate) use plain::see_plain_calls;
 pub(crate) use post::is_on;

@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex};
 use mpi::ffi::{self, MPI_Aint, MPI_Datatype, MPI_Op, MPI_Request};
 
 use super::arithmetic::{Arithmetic, Fetch};
+use super::motion::Motion;
 use crate::error::Result;
 use crate::guard::Access;
 use crate::lease::Selection;
@@ -32,14 +33,6 @@ pub(super) struct ByMpi {
     /// and `LOOSE_COMPARE_AND_SWAP`.
     flaws: u64,
     service: Mutex<Service>,
-}
-
-/// What a transfer does at its target.
-#[derive(Clone, Copy)]
-pub(super) enum Verb {
-    Put,
-    Get,
-    Accumulate(Arithmetic),
 }
 
 fn suspects() -> [MPI_Op; 3] {
@@ -157,18 +150,19 @@ impl ByMpi {
     /// Adds the requests that move the elements `remote` of `rank`.
     ///
     /// # Safety
-    /// `remote` must be in bounds, and the phase or a lock must allow `verb`. The launch must have as
+    /// `remote` must be in bounds, and the phase or a lock must allow `motion`. The launch must have as
     /// many elements, end to end. Unless `has_repeats`, no element may be written twice.
     pub(super) unsafe fn start(
         &self,
         launch: &mut Launch<'_>,
-        verb: Verb,
+        motion: Motion,
         (rank, remote): (usize, &Selection<'_>),
         has_repeats: bool,
     ) -> Result<()> {
         let (size, most) = (self.layout.size(), (MOST_BYTES / self.layout.size()).max(1));
-        let mut local = if matches!(verb, Verb::Get) { launch.output() } else { launch.input() };
-        if let Verb::Accumulate(arithmetic) = verb {
+        let mut local =
+            if matches!(motion, Motion::Get) { launch.output() } else { launch.input() };
+        if let Motion::Accumulate(arithmetic) = motion {
             let is_flawed = suspects()
                 .iter()
                 .position(|op| *op == arithmetic.op)
@@ -191,7 +185,7 @@ impl ByMpi {
         let (mut batch, mut batched) = (Vec::<Range<usize>>::new(), 0);
         let mut send_off = |batch: &[Range<usize>], count: usize| {
             // SAFETY: the caller's promise, and these are the next elements.
-            unsafe { self.request(launch, verb, rank, batch, local) }?;
+            unsafe { self.request(launch, motion, rank, batch, local) }?;
             local = local.wrapping_byte_add(count * size);
             Ok(())
         };
@@ -217,7 +211,7 @@ impl ByMpi {
     unsafe fn request(
         &self,
         launch: &mut Launch<'_>,
-        verb: Verb,
+        motion: Motion,
         rank: usize,
         runs: &[Range<usize>],
         local: *mut c_void,
@@ -225,8 +219,8 @@ impl ByMpi {
         let size = self.layout.size();
         // SAFETY: the caller's promise, and the operation keeps the elements. The datatypes are live.
         unsafe {
-            let (unit, per_element) = match verb {
-                Verb::Accumulate(arithmetic) => (arithmetic.datatype, 1),
+            let (unit, per_element) = match motion {
+                Motion::Accumulate(arithmetic) => (arithmetic.datatype, 1),
                 _ if self.layout.is_dense() => (ffi::RSMPI_UINT8_T, size),
                 _ => (self.layout.datatype(), 1),
             };
@@ -246,16 +240,16 @@ impl ByMpi {
                 None => (start(&runs[0]), count, unit),
             };
             let (rank, win) = (rank as c_int, self.elements.raw());
-            launch.request(&Comm::WORLD, |it: *mut MPI_Request| match verb {
-                Verb::Put => ffi::MPI_Rput(local, count, unit, rank, at, times, shape, win, it),
-                Verb::Get => ffi::MPI_Rget(local, count, unit, rank, at, times, shape, win, it),
-                Verb::Accumulate(Arithmetic { op, .. }) => {
+            launch.request(&Comm::WORLD, |it: *mut MPI_Request| match motion {
+                Motion::Put => ffi::MPI_Rput(local, count, unit, rank, at, times, shape, win, it),
+                Motion::Get => ffi::MPI_Rget(local, count, unit, rank, at, times, shape, win, it),
+                Motion::Accumulate(Arithmetic { op, .. }) => {
                     ffi::MPI_Raccumulate(local, count, unit, rank, at, times, shape, op, win, it)
                 }
             })?;
         }
         let is_scattered =
-            (runs.len() > 1 || !self.layout.is_dense()) && !matches!(verb, Verb::Accumulate(_));
+            (runs.len() > 1 || !self.layout.is_dense()) && !matches!(motion, Motion::Accumulate(_));
         if self.elements.needs_flush(is_scattered) {
             let win = Arc::clone(&self.elements);
             launch.confirm_with(move |permit| or_die(win.flush(permit, Some(rank))));
@@ -307,9 +301,11 @@ impl ByMpi {
     /// The link must not be used again.
     pub(super) unsafe fn free(&self, permit: &Permit) -> Result<()> {
         spin_until(|| {
-            (Arc::strong_count(&self.elements) > 1)
-                .then(|| test_all(permit))
-                .map_or(Some(()), |()| None)
+            if Arc::strong_count(&self.elements) == 1 {
+                return Some(());
+            }
+            test_all(permit);
+            None
         });
         // SAFETY: no request is left, and the caller's promise.
         unsafe { self.elements.free(permit).and(self.boards.free(permit)) }

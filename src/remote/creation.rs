@@ -11,7 +11,7 @@ use super::link::Link;
 use super::mapped::Mapped;
 use super::member::{Member, Standing};
 use super::registry;
-use crate::check::WindowWatch;
+use crate::check::{self, WindowWatch};
 use crate::config::SETTINGS;
 use crate::element::MessageType;
 use crate::error::{Error, ErrorKind, Result, ensure};
@@ -26,9 +26,7 @@ const DROPPED: usize = 8;
 
 /// A hash that is the same on every rank, whichever compiler built it.
 pub(super) fn digest(text: &str) -> u64 {
-    text.bytes().fold(0xcbf2_9ce4_8422_2325, |hash, byte| {
-        (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
-    })
+    check::digest_bytes(text.as_bytes())
 }
 
 /// Ranks whose elements have the same digest agree on which bytes are whose.

@@ -3,7 +3,7 @@
 //! | file | job |
 //! |---|---|
 //! | `phase`, `departure` | what may be done now, and why a rank has left |
-//! | `arithmetic` | the operators, on the processor |
+//! | `arithmetic`, `motion` | the operators, on the processor, and what a transfer does |
 //! | `mapped`, `by_mpi`, `link` | the two ways to reach other ranks, of which a window has one |
 //! | `member`, `registry` | what a rank knows of a window, and when that is freed |
 //! | `gathering`, `creation`, `meeting` | the collective calls |
@@ -27,6 +27,7 @@ mod mapped;
 mod meeting;
 mod member;
 mod membership;
+mod motion;
 mod phase;
 mod pulse;
 mod registry;
@@ -37,6 +38,7 @@ pub(crate) use arithmetic::{Fetch, Number};
 pub(crate) use locks::Held;
 pub(crate) use member::Member;
 pub(crate) use membership::Membership;
+pub(crate) use motion::Motion;
 pub(crate) use phase::Phase;
 pub(crate) use table::host_table;
-pub(crate) use transfer::{Motion, Remote};
+pub(crate) use transfer::Remote;

@@ -3,27 +3,21 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 
-use super::arithmetic::{Arithmetic, Fetch, Number};
-use super::by_mpi::{ByMpi, Verb};
+use super::arithmetic::{Fetch, Number};
+use super::by_mpi::ByMpi;
 use super::link::Link;
 use super::locks::Held;
 use super::mapped::Touch;
 use super::member::Member;
+use super::motion::Motion;
 use super::phase::Phase;
 use crate::check::{self, Use};
 use crate::config::OnConflict;
-use crate::error::{Result, ensure};
+use crate::error::{Error, ErrorKind, Result, ensure};
 use crate::label::{Call, Label, Peers};
 use crate::lease::{Part, Selection};
 use crate::progress::{Family, Handle, Launch, Plan, enter, launch};
 use crate::wire::Permit;
-
-#[derive(Debug, Clone, Copy)]
-pub(crate) enum Motion {
-    Put,
-    Get,
-    Accumulate(Arithmetic),
-}
 
 /// One rank's elements, while the phase or a lock lets this rank use them.
 #[derive(Clone, Copy)]
@@ -92,12 +86,10 @@ impl<'m> Remote<'m> {
         );
         let repeat = if is_get || remote.is_range() { None } else { first_repeat(remote) };
         if let (Some(index), Motion::Put) = (repeat, motion) {
-            ensure!(
-                false,
-                Overlap,
-                "{} would write the element {index} of rank {rank} twice",
-                call.name
-            );
+            let name = call.name;
+            let message =
+                format_args!("{name} would write the element {index} of rank {rank} twice");
+            return Err(Error::new(ErrorKind::Overlap, message));
         }
         if here == 0 {
             return Ok(Handle::complete());
@@ -125,16 +117,11 @@ impl<'m> Remote<'m> {
                 }
             }
             Link::ByMpi(link) => {
-                let verb = match motion {
-                    Motion::Put => Verb::Put,
-                    Motion::Get => Verb::Get,
-                    Motion::Accumulate(arithmetic) => Verb::Accumulate(arithmetic),
-                };
                 self.launch(&permit, call, local, &mut |launch| {
                     // Only now, since lending the part may have had to wait for another rank.
                     let _turn = self.take_turn(link, &permit, false, call)?;
                     // SAFETY: it is in bounds and allowed, and the plan has the elements lie end to end.
-                    unsafe { link.start(launch, verb, (rank, remote), repeat.is_some()) }
+                    unsafe { link.start(launch, motion, (rank, remote), repeat.is_some()) }
                 })
             }
         };

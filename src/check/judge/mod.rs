@@ -28,7 +28,7 @@ pub(super) fn digest(words: impl IntoIterator<Item = u64>) -> u64 {
 }
 
 #[inline]
-pub(super) fn digest_bytes(bytes: &[u8]) -> u64 {
+pub(crate) fn digest_bytes(bytes: &[u8]) -> u64 {
     let (words, rest) = bytes.as_chunks();
     let last = rest.iter().fold(1, |word, &byte| word << 8 | u64::from(byte));
     digest(words.iter().copied().map(u64::from_le_bytes).chain([last]))
